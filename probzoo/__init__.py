@@ -1,0 +1,38 @@
+"""A probabilistic-programming model zoo on JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from probzoo.core.errors import ConvergenceWarning, InputError, ProbzooWarning
+
+if TYPE_CHECKING:
+    from probzoo import datasets, inference, kernels
+    from probzoo.models.hmm.model import HMM
+    from probzoo.models.registry import load
+
+__version__ = "0.1.0"
+__all__ = [
+    "HMM",
+    "ConvergenceWarning",
+    "InputError",
+    "ProbzooWarning",
+    "datasets",
+    "inference",
+    "kernels",
+    "load",
+]
+
+# Imported on first use, so that `probzoo --help` does not wait for JAX.
+_HOMES = {"HMM": "probzoo.models.hmm.model", "load": "probzoo.models.registry"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    if name in __all__:
+        return import_module(f"probzoo.{name}")
+    raise AttributeError(f"module 'probzoo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

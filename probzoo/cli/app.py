@@ -1,0 +1,75 @@
+"""The `probzoo` command: its subcommands, its exit codes and its messages."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from probzoo import __version__
+from probzoo.cli.demo import demo
+from probzoo.cli.hmm import hmm
+from probzoo.cli.predict import predict
+from probzoo.core.errors import InputError, ProbzooWarning
+
+_CACHE_BYTES = 500_000_000
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="probzoo")
+def app() -> None:
+    """Fit probabilistic models to tables of data. Try: probzoo demo"""
+
+
+for command in (hmm, predict, demo):
+    app.add_command(command)
+
+
+def main() -> None:
+    """The entry point of a process, and so the one place that may change its settings."""
+    os.environ["MPLBACKEND"] = "agg"
+    _use_compilation_cache()
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command and return its exit code. A failure is one line; warnings follow a success."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ProbzooWarning)
+        try:
+            app.main(list(arguments) or ["--help"], prog_name="probzoo", standalone_mode=False)
+        except click.ClickException as error:
+            return _fail(error.format_message(), 2)
+        except InputError as error:
+            return _fail(str(error), 2)
+        except MemoryError:
+            return _fail("Out of memory. Use less data, or a smaller model.", 1)
+        except click.Abort:
+            return _fail("Interrupted.", 130)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        click.echo(f"warning: {message}", err=True)
+    return 0
+
+
+def _fail(message: str, code: int) -> int:
+    click.echo(f"error: {' '.join(message.splitlines())}", err=True)
+    return code
+
+
+def _use_compilation_cache() -> None:
+    """Compiling is most of a small fit's time, so keep compiled code between runs."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "probzoo"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -1,0 +1,23 @@
+"""`probzoo demo`."""
+
+from pathlib import Path
+
+import click
+
+from probzoo.cli.hmm import hmm
+from probzoo.datasets import _path_of
+
+# For each model: its command, its data set, and the options that a user would type.
+_DEMOS = {"hmm": (hmm, "hopping", ["--column", "extension_nm", "--time", "time_s", "--states", "auto"])}
+
+
+@click.command(short_help="Fit a model to example data.")
+@click.argument("model", required=False, type=click.Choice(list(_DEMOS)))
+@click.option("--out", type=click.Path(path_type=Path), metavar="FOLDER", help="Write the results here.")
+def demo(model: str | None, out: Path | None) -> None:
+    """Fit MODEL, by default hmm, to simulated data that ship with probzoo."""
+    name = model or "hmm"
+    command, dataset, arguments = _DEMOS[name]
+    arguments = [*arguments, *(["--out", str(out)] if out else [])]
+    click.echo(f"$ probzoo {name} {_path_of(dataset).name} {' '.join(arguments)}")
+    command.main([str(_path_of(dataset)), *arguments], standalone_mode=False)

@@ -1,0 +1,98 @@
+"""Options that commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from probzoo.core.errors import InputError
+from probzoo.io.options import ReadOptions
+
+Decorator = Callable[[Any], Any]
+
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
+_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
+
+def _bundle(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+sequence_options = _bundle(
+    click.argument("files", nargs=-1, required=True),
+    click.option(
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="COLUMN",
+        help="The measurements: a name, or a number from 1. Repeat it to fit several columns as sequences.",
+    ),
+    click.option("--time", metavar="COLUMN", help="Times, to label the table and the plot."),
+    click.option("--sequence", metavar="COLUMN", help="Labels that say which sequence each row belongs to."),
+)
+reader_options = _bundle(
+    click.option("--delimiter", metavar="MARK", help="comma, semicolon, tab, space or any one character."),
+    click.option("--decimal", metavar="[point|comma]", help="The decimal mark."),
+    click.option("--header/--no-header", default=None, help="Whether a row names the columns."),
+    click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251."),
+    click.option("--sheet", metavar="NAME", help="The sheet of an xlsx file."),
+)
+sampling_options = _bundle(
+    click.option("--sample", is_flag=True, help="Draw the posterior; fit.nc then holds the draws too."),
+    click.option("--draws", type=int, help="Draws to keep on each chain.  [default: 1000]"),
+    click.option("--chains", type=int, help="The number of chains.  [default: 4]"),
+    click.option("--warmup", type=int, help="Draws to discard first.  [default: 500]"),
+)
+run_options = _bundle(
+    click.option(
+        "--seed", type=int, default=0, show_default=True, help="The same seed gives the same result."
+    ),
+    click.option(
+        "--out",
+        type=click.Path(path_type=Path, readable=False),
+        metavar="FOLDER",
+        help="Write summary.json, table.csv, plot.png and fit.nc here.",
+    ),
+)
+
+
+def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Remove `names` from a command's options, and return those that the user gave."""
+    return {name: value for name in names if (value := options.pop(name)) is not None}
+
+
+def take_read_options(options: dict[str, Any]) -> ReadOptions:
+    given = take(options, "delimiter", "decimal", "header", "encoding", "sheet")
+    if "delimiter" in given:
+        given["delimiter"] = _DELIMITERS.get(given["delimiter"], given["delimiter"])
+        if len(given["delimiter"]) != 1 or given["delimiter"] in '"\r\n':
+            raise InputError("--delimiter must be comma, semicolon, tab, space or one character.")
+    if "decimal" in given:
+        if given["decimal"] not in _DECIMALS:
+            raise InputError("--decimal must be point or comma.")
+        given["decimal"] = _DECIMALS[given["decimal"]]
+    return ReadOptions(**given)
+
+
+def take_sequences(options: dict[str, Any], usual_column: str | None = None) -> Any:
+    """Read what `sequence_options` and `reader_options` describe."""
+    from probzoo.io.sequences import read_sequences
+
+    chosen = [options.pop(name) for name in ("files", "columns", "time", "sequence")]
+    return read_sequences(*chosen, options=take_read_options(options), usual_column=usual_column)
+
+
+def take_sampling(options: dict[str, Any]) -> dict[str, Any] | None:
+    """The arguments for `sample`, or None if the user wants a fit."""
+    given = take(options, "draws", "chains", "warmup")
+    if options.pop("sample"):
+        return given
+    if given:
+        raise InputError(f"--{next(iter(given))} has no effect without --sample.")
+    return None

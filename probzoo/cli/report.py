@@ -1,0 +1,96 @@
+"""What every model's command prints and writes."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from probzoo import __version__
+from probzoo.core.errors import InputError
+from probzoo.core.files import reason, write_atomically
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from probzoo.core.result import Result
+
+OUTPUT_NAMES = ("summary.json", "table.csv", "plot.png", "fit.nc")
+
+
+def check_output(folder: Path | None, inputs: tuple[str, ...], names: tuple[str, ...] = OUTPUT_NAMES) -> None:
+    """Refuse a bad --out now, and not after a long fit."""
+    if folder is None:
+        return
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"Cannot write to {folder}: {nearest.name} is a file, not a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write to {folder}: permission denied.")
+    for name in names:
+        if any(os.path.realpath(folder / name) == os.path.realpath(source) for source in inputs):
+            raise InputError(f"Writing to {folder} would replace the input {name}. Choose another --out.")
+
+
+def write_files(folder: Path, writers: dict[str, Callable[[Path], object]]) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {reason(error)}.") from error
+    write_atomically({folder / name: write for name, write in writers.items()})
+
+
+def report(
+    result: "Result", lines: list[str], folder: Path | None, extra: dict[str, Any], **plot_options: Any
+) -> None:
+    """Write the four files, then print `lines`. `extra` goes into summary.json."""
+    if folder is not None:
+        from matplotlib import pyplot
+
+        from probzoo.io.output import write_csv, write_json
+
+        summary = {
+            "probzoo": __version__,
+            **result._headline(),
+            **extra,
+            "converged": result.converged,
+            "notes": result.notes,
+            "parameters": result.summary(),
+        }
+        figure = result.plot(**plot_options)
+        writers = (
+            lambda path: write_json(summary, path),
+            lambda path: write_csv(result.table(), path),
+            figure.savefig,
+            result._write,
+        )
+        try:
+            write_files(folder, dict(zip(OUTPUT_NAMES, writers, strict=True)))
+        finally:
+            pyplot.close(figure)
+        lines = [*lines, "", f"Wrote {', '.join(OUTPUT_NAMES)} to {folder}"]
+    click.echo("\n".join(lines))
+
+
+def with_interval(row: "pd.Series") -> str:
+    """An estimate and its interval, to two digits of the interval's width or of the estimate."""
+    import math
+
+    estimate, lower, upper = row.iloc[0], row["lower"], row["upper"]
+    width = min(gap for gap in (upper - estimate, estimate - lower, math.inf) if gap > 0)
+    place = math.floor(math.log10(width)) - 1 if width < math.inf else -2
+
+    def text(value: float) -> str:
+        if -7 <= place <= 5 and abs(value) < 1e10:
+            return f"{value:.{max(-place, 0)}f}"
+        return f"{value:.{min(max(math.floor(math.log10(abs(value) or 1)) - place, 1), 9)}e}"
+
+    return f"{text(estimate)} ({text(lower)} to {text(upper)})"
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    ]

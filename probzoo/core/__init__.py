@@ -1,0 +1,1 @@
+"""What every model shares. Internal, apart from the names that `probzoo` exports."""

@@ -1,0 +1,117 @@
+"""Posterior draws: their summary, their convergence check and their export to ArviZ."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from probzoo.core.checks import number_between
+from probzoo.core.errors import warn
+from probzoo.core.result import Result
+
+_MAX_R_HAT = 1.05
+_MIN_ESS = 100
+_MAX_POINTWISE_VALUES = 50_000_000  # 400 MB
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior(Result):
+    """The base of all posteriors. Each array in `draws` has the axes (chain, draw, ...)."""
+
+    draws: dict[str, np.ndarray]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Posterior mean, standard deviation and equal-tailed interval, with `ess` and `r_hat`."""
+        tail = (1 - number_between("level", level, 0, 1)) / 2
+        names, columns = _flatten(self.draws)
+        lower, upper = np.quantile(columns, [tail, 1 - tail], axis=(0, 1))
+        ess, r_hat = _diagnostics(columns)
+        mean, sd = columns.mean((0, 1)), columns.std((0, 1), ddof=1)
+        return pd.DataFrame(
+            {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "ess": ess, "r_hat": r_hat},
+            index=pd.Index(names, name="parameter"),
+        )
+
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
+        """The draws as the installed ArviZ takes them: `InferenceData` for 0.23, a `DataTree` for 1.x.
+
+        The pointwise log-likelihood, which LOO needs, has a value for each draw and observation.
+        By default it is included up to 50 million values; `log_likelihood` overrides that.
+        """
+        import arviz
+        import xarray
+
+        def dataset(variables: Mapping[str, Any], **coords: np.ndarray) -> xarray.Dataset:
+            unlabelled = xarray.Dataset(variables)
+            counted = {axis: np.arange(size) for axis, size in unlabelled.sizes.items()}
+            return unlabelled.assign_coords({**counted, **coords})
+
+        positions, observed = self._observed()
+        groups = {
+            "posterior": dataset(
+                {name: (("chain", "draw", *self._axes[name]), a.copy()) for name, a in self.draws.items()}
+            ),
+            "observed_data": dataset({"y": ("observation", observed)}, observation=positions),
+        }
+        size = groups["posterior"].sizes["chain"] * groups["posterior"].sizes["draw"] * len(observed)
+        if log_likelihood is None and size > _MAX_POINTWISE_VALUES:
+            warn(
+                f"The pointwise log-likelihood would take {size * 8 / 1e9:.1f} GB and was left out. "
+                "Pass log_likelihood=True if you need LOO, or False to silence this."
+            )
+        elif log_likelihood is None or log_likelihood:
+            pointwise = (("chain", "draw", "observation"), self._pointwise_log_likelihood())
+            groups["log_likelihood"] = dataset({"y": pointwise}, observation=positions)
+        tree = xarray.DataTree.from_dict(groups)
+        return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
+
+    @abstractmethod
+    def _observed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and the values of the observations that are not missing."""
+
+    @abstractmethod
+    def _pointwise_log_likelihood(self) -> np.ndarray:
+        """log p(y_i | all other y, parameters), with the axes (chain, draw, observation)."""
+
+
+def mixing_problem(draws: Mapping[str, np.ndarray]) -> str | None:
+    """Why the chains cannot be trusted yet, or None if they can."""
+    names, columns = _flatten(draws)
+    ess, r_hat = _diagnostics(columns)
+    if r_hat.max() > _MAX_R_HAT:
+        cause = f"R-hat of {names[r_hat.argmax()]} is {r_hat.max():.2f}, above {_MAX_R_HAT}"
+    elif ess.min() < _MIN_ESS:
+        cause = f"{names[ess.argmin()]} has {ess.min():.0f} effective draws, fewer than {_MIN_ESS}"
+    else:
+        return None
+    return f"The chains have not converged: {cause}. Take more draws, or fit a smaller model."
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """ArviZ's names for the elements of an array, such as `transition[0, 1]`."""
+    return [f"{name}{list(position)}" if position else name for position in np.ndindex(shape)]
+
+
+def _flatten(draws: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
+    names = [element for name, array in draws.items() for element in element_names(name, array.shape[2:])]
+    return names, np.concatenate([array.reshape(*array.shape[:2], -1) for array in draws.values()], axis=2)
+
+
+def _diagnostics(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Effective sample size and split R-hat, on normal scores of ranks so that heavy tails do no harm."""
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+    from scipy.special import ndtri
+    from scipy.stats import rankdata
+
+    total = columns.shape[0] * columns.shape[1]
+    ess, r_hat = np.full(columns.shape[2], float(total)), np.ones(columns.shape[2])
+    varies = np.ptp(columns, axis=(0, 1)) > 0
+    ranks = rankdata(columns[..., varies].reshape(total, -1), axis=0)
+    scores = ndtri((ranks - 0.5) / total).reshape(*columns.shape[:2], -1)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a chain that never moved has no variance
+        ess[varies] = np.abs(np.nan_to_num(effective_sample_size(scores)))
+        r_hat[varies] = np.nan_to_num(split_gelman_rubin(scores), nan=np.inf)
+    return ess, r_hat

@@ -1,0 +1,40 @@
+"""Gibbs sweeps, as a BlackJAX-style pair of pure functions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+Position = Mapping[str, Any]
+Update = Callable[[PRNGKeyArray, Position], Position]
+
+
+class Sampler(NamedTuple):
+    """`init(position)` gives a state, and `step(key, state)` gives the next state and its diagnostics."""
+
+    init: Callable[..., Any]
+    step: Callable[[PRNGKeyArray, Any], tuple[Any, Any]]
+
+
+class GibbsState(NamedTuple):
+    position: dict[str, Any]
+
+
+def gibbs(updates: Sequence[Update]) -> Sampler:
+    """A sampler that applies each update in turn.
+
+    The position is a dict of arrays. `update(key, position)` returns a dict of the entries that it
+    redraws, and must leave the target invariant.
+    """
+
+    def init(position: Position, rng_key: PRNGKeyArray | None = None) -> GibbsState:
+        return GibbsState(dict(position))
+
+    def step(key: PRNGKeyArray, state: GibbsState) -> tuple[GibbsState, None]:
+        position = state.position
+        for update, update_key in zip(updates, jax.random.split(key, len(updates)), strict=True):
+            position = {**position, **update(update_key, position)}
+        return GibbsState(position), None
+
+    return Sampler(init, step)

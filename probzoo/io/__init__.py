@@ -1,0 +1,1 @@
+"""Users' files, in and out. Internal: the command line is the interface."""

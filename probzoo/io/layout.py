@@ -1,0 +1,188 @@
+"""Finding the header and the first row of data among titles, comments and units."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from probzoo.core.errors import InputError, warn
+from probzoo.io.cells import Kind, kind_of, name_key
+from probzoo.io.options import ReadOptions
+
+HEAD_ROWS = 1000  # the layout is judged from this many
+
+Row = tuple[int, list[str]]  # its number as an editor shows it, and its cells
+
+_LOOSE_NUMBER = re.compile(r"(?<![\w^/-])-?\d[\d.,]*(?![\w/])")
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]  # "" where a column has none
+    numeric: list[bool]
+    first_row: int  # a position in the head
+
+
+def is_blank(cells: list[str]) -> bool:
+    """A lone empty cell is not blank: that is how "" marks a missing value in a table of one column."""
+    return cells != [""] and not any(cell.strip() for cell in cells)
+
+
+def is_comment(cells: list[str], numeric: list[bool] | None = None) -> bool:
+    """A row that starts with #, unless that is a spreadsheet's #N/A, or a label such as #12 in a data row."""
+    first = cells[0].lstrip()
+    if not first.startswith(("#", "```")) or kind_of(first) is not Kind.TEXT:
+        return False
+    labelled = numeric is not None and len(cells) == len(numeric) > 1 and not numeric[0]
+    return not (labelled and not first.startswith("# ") and _is_data(cells, numeric or []))
+
+
+def find_layout(head: list[Row], name: str, options: ReadOptions, spaced: bool) -> Layout:
+    """`head` has no blank rows. `spaced` means that whitespace split the cells, and so perhaps the names."""
+    numeric = _numeric_columns(head, name)
+    wanted = {name_key(word) for word in options.wanted if not word.isdigit()} - {""}
+
+    def names_in(cells: list[str]) -> list[str]:
+        return _as_names(cells, numeric, spaced)
+
+    candidates = [n for n, (_, cells) in enumerate(head) if not is_comment(cells, numeric)]
+    first = next((n for n in candidates if _is_data(head[n][1], numeric)), candidates[-1])
+    full = [n for n in range(len(head)) if _could_name(names_in(head[n][1]), numeric)]
+    named = [n for n in full if wanted and wanted <= set(map(name_key, names_in(head[n][1])))]
+    above = [n for n in full if n < first]
+    header: int | None
+    if options.header is False:
+        return Layout([""] * len(numeric), numeric, _after_titles(head, -1, first, numeric, name))
+    if named:
+        header = min(named, key=lambda n: (n not in candidates, n > first, abs(n - first)))
+    elif _counts_columns(head, first, name, options) and not set(above) & set(candidates):
+        header = first
+    elif above:
+        header = _nearest_names(head, [n for n in above if n in candidates] or above)
+    else:
+        header = first if options.header else None
+    if header is None:
+        return Layout([""] * len(numeric), numeric, _after_titles(head, -1, first, numeric, name))
+
+    first = header + 1
+    while first < len(head) and (is_comment(head[first][1], numeric) or _is_units(head[first][1], numeric)):
+        first += 1
+    _report_skipped(head, [n for n in candidates if n < first and n != header], name)
+    return Layout(names_in(head[header][1]), numeric, first)
+
+
+def _numeric_columns(head: list[Row], name: str) -> list[bool]:
+    rows = [cells for _, cells in head if not is_comment(cells)] or [cells for _, cells in head[1:]]
+    rows = [cells for cells in rows if {Kind.NUMBER, Kind.SPOILT} & set(map(kind_of, cells))]
+    if not rows:
+        what = "is empty" if not head else "has no rows of data" if len(head) == 1 else "holds no numbers"
+        raise InputError(f"{name} {what}.")
+    # Titles are at the top, so the later rows speak for the body.
+    width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
+    rows = [cells for cells in rows if len(cells) == width]
+    tallies = [Counter(map(kind_of, column)) for column in zip(*rows[len(rows) // 4 :], strict=True)]
+    return [tally[Kind.NUMBER] + tally[Kind.SPOILT] > tally[Kind.TEXT] for tally in tallies]
+
+
+def _kinds(cells: list[str], numeric: list[bool]) -> set[Kind]:
+    return {kind_of(cell) for cell, is_numeric in zip(cells, numeric, strict=False) if is_numeric}
+
+
+def _is_data(cells: list[str], numeric: list[bool]) -> bool:
+    kinds = _kinds(cells, numeric)
+    fits = len(cells) >= len(numeric) and not "".join(cells[len(numeric) :]).strip()
+    # A title that a spreadsheet padded with empty cells has none of the numbers.
+    padded_title = len(numeric) > 1 and not any(c.strip() for c, n in zip(cells, numeric, strict=False) if n)
+    return fits and not padded_title and Kind.TEXT not in kinds and not _all_decorated_names(cells, kinds)
+
+
+def _all_decorated_names(cells: list[str], kinds: set[Kind]) -> bool:
+    """Names such as 405nm look like numbers with a unit."""
+    return kinds == {Kind.SPOILT} and all(re.fullmatch(r"\d+ ?[^\W\d]+|", cell.strip()) for cell in cells)
+
+
+def _as_names(cells: list[str], numeric: list[bool], spaced: bool) -> list[str]:
+    width = len(numeric)
+    names = [" ".join(cell.split()) for cell in cells]
+    if names[0].startswith(("#", "%")) and (names[0].strip("#%") or len(names) > width):
+        names[0] = names[0].lstrip("#% ")
+        names = names[1:] if spaced and not names[0] else names
+    if spaced and len(names) > width:  # keep a unit with its name, as in: time (s)
+        names = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", " ".join(names))
+    while len(names) > width and not names[-1]:
+        names.pop()
+    if len(names) == width - 1 and not numeric[0]:  # R gives its row labels no name
+        names.insert(0, "")
+    elif len(names) < width and not any(numeric[len(names) :]):
+        names += [""] * (width - len(names))
+    return names
+
+
+def _could_name(names: list[str], numeric: list[bool]) -> bool:
+    if len(names) != len(numeric) or names[0].startswith("```"):
+        return False
+    over_numbers = [cell for cell, is_numeric in zip(names, numeric, strict=True) if is_numeric]
+    kinds = set(map(kind_of, over_numbers))
+    # Numbered columns are names, but a row with fractions is data that has a bad cell.
+    counted = all(cell.isdigit() for cell in over_numbers if kind_of(cell) is Kind.NUMBER)
+    return counted and (Kind.TEXT in kinds or _all_decorated_names(names, kinds))
+
+
+def _nearest_names(head: list[Row], above: list[int]) -> int:
+    """The last row of names before the data. Rows of units, or with a bad value, come after the names."""
+
+    def comes_after_names(position: int) -> bool:
+        cells = [cell.strip() for cell in head[position][1] if cell.strip()]
+        bracketed = all(re.fullmatch(r"[(\[].*[)\]]|[-=]+", cell) for cell in cells)
+        earlier = head[position - 1][1]
+        under_names = len(earlier) > 1 and all(kind_of(cell) is Kind.TEXT for cell in earlier)
+        short = all(len(cell) <= 3 for cell in cells) and len("".join(earlier)) > 2 * len("".join(cells))
+        numbered = any(kind_of(cell) is not Kind.TEXT for cell in cells)
+        return (
+            bracketed
+            or (under_names and (short or numbered))
+            or bool(re.search(r"\d[.,]\d", " ".join(cells)))
+        )
+
+    while len(above) > 1 and above[-2] == above[-1] - 1 and comes_after_names(above[-1]):
+        above = above[:-1]
+    return above[-1]
+
+
+def _counts_columns(head: list[Row], first: int, name: str, options: ReadOptions) -> bool:
+    """Whether the first row is the header 0, 1, 2, ... that pandas writes for unnamed columns."""
+    cells = head[first][1]
+    counted = cells[1:] if cells[0] == "" else cells
+    if options.header is not None or not counted or counted != [str(n) for n in range(len(counted))]:
+        return False
+    if len(counted) < len(cells):
+        return True
+    later = [row[-1] for _, row in head[first + 1 :]]
+    if first == 0 and len(later) > 1 and not any(cell.lstrip("-").isdigit() for cell in later):
+        raise InputError(
+            f"{name}, row {head[0][0]}: {', '.join(cells):.30} could be column numbers or data. "
+            "Say which with --header or --no-header."
+        )
+    return False
+
+
+def _is_units(cells: list[str], numeric: list[bool]) -> bool:
+    kinds = _kinds(cells, numeric)
+    return kinds - {Kind.MISSING} == {Kind.TEXT} and not any(map(_LOOSE_NUMBER.search, cells))
+
+
+def _after_titles(head: list[Row], header: int, first: int, numeric: list[bool], name: str) -> int:
+    """The first row of data. A row with a bad cell is data too, so that it is reported and not dropped."""
+    while first > header + 1 and len(cells := head[first - 1][1]) == len(numeric):
+        if is_comment(cells, numeric) or not re.search(r"\d[.,]\d", " ".join(cells)):
+            break
+        first -= 1
+    _report_skipped(head, [n for n in range(first) if not is_comment(head[n][1], numeric)], name)
+    return first
+
+
+def _report_skipped(head: list[Row], positions: list[int], name: str) -> None:
+    if positions:
+        numbers = [str(head[position][0]) for position in positions]
+        listed = ", ".join(numbers if len(numbers) <= 4 else [*numbers[:2], "...", numbers[-1]])
+        text = " ".join(head[positions[-1]][1]).strip()
+        warn(f"{name}: skipped row{'s' * (len(numbers) > 1)} {listed} as a title or units ({text[:40]!r}).")

@@ -1,0 +1,85 @@
+"""Sequences of observations from tables."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from probzoo.core.errors import InputError, warn
+from probzoo.io.cells import MISSING, name_key
+from probzoo.io.options import ReadOptions
+from probzoo.io.table import Table, read_table
+
+
+def read_sequences(
+    sources: Sequence[str],
+    columns: Sequence[str],
+    time: str | None,
+    by: str | None,
+    *,
+    options: ReadOptions,
+    usual_column: str | None = None,
+) -> pd.Series | dict[str, pd.Series]:
+    """A sequence for each file, each chosen column, and each label in the column `by`.
+
+    Without `columns`, it takes `usual_column` if the file has it, or else the only numeric column.
+    """
+    options = replace(options, wanted=tuple(word for word in (*columns, time, by) if word))
+    found: dict[str, pd.Series] = {}
+    for source in sources:
+        table = read_table(source, options)
+        time_column, by_column = (None if word is None else table.find(word) for word in (time, by))
+        besides = [n for n in (time_column, by_column) if n is not None]
+        usual = [
+            n for n, name in enumerate(table.names) if name_key(name) == name_key(usual_column or "?") != ""
+        ]
+        chosen = [table.find(word) for word in columns] or (
+            usual if len(usual) == 1 else [table.only_numeric_column("--column", besides)]
+        )
+        groups = {"": np.arange(len(table.row_numbers))} if by_column is None else _groups(table, by_column)
+        index = None if time_column is None else table.labels(time_column)
+        if index is not None:
+            _check_times(table, index, list(groups.values()))
+        for column in chosen:
+            values, name = table.numbers(column), table.names[column]
+            for label, rows in groups.items():
+                parts = (table.source * (len(sources) > 1), name * (len(chosen) > 1), label)
+                key = ": ".join(part for part in parts if part)
+                if key in found:
+                    raise InputError(f"{key} is given twice. Name each file and column once.")
+                found[key] = pd.Series(values[rows], None if index is None else index[rows], name=name)
+    return found.get("", found)
+
+
+def _groups(table: Table, column: int) -> dict[str, np.ndarray]:
+    """The rows of each label, in order of first appearance."""
+    codes, labels = pd.factorize(table.columns[column].astype(object), use_na_sentinel=False)
+    names = [f"{label:.15g}" if isinstance(label, float) else label for label in labels]
+    for code, name in enumerate(names):
+        if name == "" or (table.numeric[column] and name.lower() in MISSING):
+            raise table.cell_error(column, int(np.argmax(codes == code)), "names no sequence. Fill it in")
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return dict(zip(names, rows, strict=True))
+
+
+def _check_times(table: Table, index: pd.Index, groups: list[np.ndarray]) -> None:
+    """Rows are taken in file order as equal steps, so say when the times disagree."""
+    if isinstance(index, pd.DatetimeIndex):
+        times = (index - index.min()).total_seconds().to_numpy()
+    elif pd.api.types.is_numeric_dtype(index):
+        times = index.to_numpy(float)
+    else:
+        return
+    steps = np.concatenate([np.diff(times[rows]) for rows in groups])
+    arrivals = np.concatenate([table.row_numbers[rows[1:]] for rows in groups])
+    if (steps < 0).any():
+        raise InputError(
+            f"{table.source}, row {arrivals[np.argmax(steps < 0)]}, column {index.name!r}: "
+            "time runs backwards. Sort the rows, or name the column that separates sequences with --sequence."
+        )
+    if (steps > 0).any() and (gaps := steps > 1.75 * np.median(steps[steps > 0])).any():
+        warn(
+            f"{table.source}: {index.name!r} jumps at row {arrivals[gaps.argmax()]} ({gaps.sum()} in all), "
+            "but rows count as equal steps. Add rows of NA to keep a gap."
+        )

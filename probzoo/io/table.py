@@ -1,0 +1,188 @@
+"""The one table reader. docs/files.md says what it accepts."""
+
+import io
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+
+import numpy as np
+import pandas as pd
+
+from probzoo.core.errors import InputError
+from probzoo.io import cells as text
+from probzoo.io.body import read_body
+from probzoo.io.delimited import WHITESPACE, delimited_rows
+from probzoo.io.layout import HEAD_ROWS, Row, find_layout, is_blank
+from probzoo.io.options import ReadOptions
+from probzoo.io.source import as_text, read_bytes
+from probzoo.io.workbook import workbook_rows
+
+_MAX_LISTED = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of text, or of numbers from an npy file. A column is parsed only when it is asked for."""
+
+    source: str
+    names: list[str]  # "column 2" where the file gives none
+    columns: list[np.ndarray]
+    numeric: list[bool]
+    row_numbers: np.ndarray
+    decimal: str | None = None  # if the user or the delimiter settles it
+
+    def find(self, wanted: str) -> int:
+        """The position of a column, given by its name or by its number from 1."""
+        for key in (str, str.casefold, text.name_key):
+            matches = [n for n, name in enumerate(self.names) if key(name) == key(wanted.strip()) != ""]
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
+                numbers = " and ".join(str(n + 1) for n in matches)
+                raise InputError(f"{self.source}: columns {numbers} both match {wanted!r}. Give the number.")
+        if wanted.isdecimal() and 1 <= int(wanted) <= len(self.names):
+            return int(wanted) - 1
+        raise InputError(
+            f"{self.source} has no column {wanted!r}. It has {self._list(range(len(self.names)))}."
+        )
+
+    def only_numeric_column(self, option: str, besides: Collection[int] = ()) -> int:
+        found = [n for n, numeric in enumerate(self.numeric) if numeric and n not in besides]
+        if not found:
+            raise InputError(f"{self.source} has no column of measurements.")
+        if len(found) > 1:
+            raise InputError(
+                f"{self.source} has several numeric columns: {self._list(found)}. Choose with {option}."
+            )
+        return found[0]
+
+    def numbers(self, column: int) -> np.ndarray:
+        """Finite floats, with NaN where a value is missing."""
+        values = self.columns[column]
+        if values.dtype != float:
+            decimal = self.decimal or self._decimal_mark(column)
+            try:
+                values = text.parse_numbers(values, decimal)
+            except text.NotANumberError as error:
+                cause = "is not a number"
+                if text.kind_of(values[error.position]) is text.Kind.NUMBER:
+                    cause += f" with the decimal mark {decimal!r}"
+                raise self.cell_error(
+                    column, error.position, f"{cause}. Mend it, or write NA if missing"
+                ) from None
+        if (infinite := np.isinf(values)).any():
+            raise self.cell_error(
+                column, int(infinite.argmax()), "is infinite. Mend it, or write NA if missing"
+            )
+        if np.isnan(values).all():
+            raise InputError(f"{self.source}, {self._column(column)}: every value is missing.")
+        return values
+
+    def labels(self, column: int) -> pd.Index:
+        """A column that names or times the rows: numbers, ISO dates, or else the text as it stands."""
+        values, name = self.columns[column], self.names[column]
+        if self.numeric[column]:
+            numbers = self.numbers(column)
+            whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53))
+            return pd.Index(numbers.astype(np.int64) if whole else numbers, name=name)
+        index = pd.Index(values.astype(object), name=name)
+        if re.match(r"\d{4}-\d\d-\d\d", index[0]):  # 01/02/2024 has two readings, so it stays text
+            try:
+                return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"), name=name)
+            except ValueError:
+                pass
+        return index
+
+    def cell_error(self, column: int, position: int, cause: str) -> InputError:
+        cell = str(self.columns[column][position])[:40]
+        return InputError(
+            f"{self.source}, row {self.row_numbers[position]}, {self._column(column)}: {cell!r} {cause}."
+        )
+
+    def _column(self, column: int) -> str:
+        name = self.names[column]
+        return name if name == _unnamed(column) else f"column {name!r}"
+
+    def _list(self, columns: Collection[int]) -> str:
+        listed = [f"{n + 1}" if self.names[n] == _unnamed(n) else repr(self.names[n]) for n in columns]
+        more = f" and {len(listed) - _MAX_LISTED} more" if len(listed) > _MAX_LISTED else ""
+        return ", ".join(listed[:_MAX_LISTED]) + more
+
+    def _decimal_mark(self, column: int) -> str:
+        """What most of the column's numbers show. Where none does, the other columns decide."""
+        values = self.columns[column]
+        commas = np.flatnonzero(np.strings.find(values, ",") >= 0)
+        own = _marks_shown(np.concatenate([values[:HEAD_ROWS], values[commas[commas >= HEAD_ROWS][:100]]]))
+        if own:
+            return max(".,", key=own.count)
+        others = {
+            mark for n in np.flatnonzero(self.numeric)[:50] for mark in _marks_shown(self.columns[n][:200])
+        }
+        points = np.flatnonzero(np.strings.find(values, ".") >= 0)
+        if len(commas) and others == {","}:
+            return ","
+        doubtful = points if "," in others and not len(commas) else commas
+        if len(doubtful) and text.kind_of(values[doubtful[0]]) is text.Kind.NUMBER:
+            raise self.cell_error(
+                column, doubtful[0], "has two readings. Give --decimal point or --decimal comma"
+            )
+        return "."
+
+
+def read_table(source: str, options: ReadOptions | None = None) -> Table:
+    """Read a file, or standard input for "-". The content decides the format, not the file's name."""
+    options = options or ReadOptions()
+    name = "standard input" if source == "-" else source
+    content = read_bytes(source, name)
+    if content.startswith(b"\x93NUMPY"):
+        return _from_npy(content, name)
+    if content.startswith(b"PK\x03\x04"):
+        return _from_rows(workbook_rows(content, name, options.sheet), name, options, spaced=False)
+    rows, delimiter = delimited_rows(as_text(content, name, options.encoding, options.wanted), name, options)
+    return _from_rows(rows, name, options, spaced=delimiter == WHITESPACE)
+
+
+def _from_rows(rows: Iterator[Row], name: str, options: ReadOptions, spaced: bool) -> Table:
+    head = list(islice(rows, HEAD_ROWS))
+    filled = [row for row in head if not is_blank(row[1])]
+    layout = find_layout(filled, name, options, spaced)
+    first = filled[layout.first_row][0] if layout.first_row < len(filled) else head[-1][0] + 1
+    columns, row_numbers = read_body(chain((row for row in head if row[0] >= first), rows), layout, name)
+    # A column that starts with a long gap shows what it holds only later.
+    numeric = [
+        known
+        or (kinds := [text.kind_of(cell) for cell in column[column != ""][-200:]]).count(text.Kind.NUMBER)
+        > kinds.count(text.Kind.TEXT)
+        for known, column in zip(layout.numeric, columns, strict=True)
+    ]
+    names = [title or _unnamed(n) for n, title in enumerate(layout.names)]
+    return Table(name, names, columns, numeric, row_numbers, options.decimal)
+
+
+def _from_npy(content: bytes, name: str) -> Table:
+    try:
+        array = np.load(io.BytesIO(content), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError) as error:
+        raise InputError(f"{name} is damaged, or holds Python objects. Save an array of numbers.") from error
+    if array.size == 0 or array.ndim not in ((1,) if array.dtype.names else (1, 2)):
+        raise InputError(f"{name} holds an array of shape {array.shape}. Save one with rows and columns.")
+    if array.dtype.names:
+        names, columns = list(array.dtype.names), [array[field] for field in array.dtype.names]
+    else:
+        columns = list(array.reshape(-1, 1).T if array.size == max(array.shape) else array.T)
+        names = [_unnamed(n) for n in range(len(columns))]
+    numeric = [column.dtype.kind in "biuf" and column.ndim == 1 for column in columns]
+    columns = [
+        column.astype(float) if is_numeric else text.text_array([str(item) for item in column])
+        for column, is_numeric in zip(columns, numeric, strict=True)
+    ]
+    return Table(name, names, columns, numeric, np.arange(1, len(columns[0]) + 1))
+
+
+def _unnamed(column: int) -> str:
+    return f"column {column + 1}"
+
+
+def _marks_shown(cells: np.ndarray) -> list[str]:
+    return [mark for mark in map(text.decimal_mark_shown, cells) if mark]

@@ -1,0 +1,1 @@
+"""A folder for each model. Users reach the classes through `probzoo`."""

@@ -1,0 +1,1 @@
+"""The Gaussian hidden Markov model. docs/hmm.md describes the methods."""

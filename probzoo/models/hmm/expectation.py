@@ -1,0 +1,99 @@
+"""The E-step, spread over tiles of the data, batches of parameter sets, and cores."""
+
+from functools import partial
+from typing import Literal
+
+import jax
+import numpy as np
+
+from probzoo.core.padding import bucket, pad
+from probzoo.core.threads import thread_map
+from probzoo.kernels.hmm_chunks import from_lanes
+from probzoo.models.hmm import tiles
+from probzoo.models.hmm.parameters import Parameters, Statistics
+from probzoo.models.hmm.trace import Trace
+
+_TILE_SIZE = 1 << 14  # about what stays in cache, yet enough work to hide the cost of a call
+_LONG_CHUNK = 256
+_MAX_BATCH = 8
+_MAX_EDGE_ERROR = 1e-7  # about the most that guessing may cost the log-likelihood
+_SKIPS_AFTER_A_MISS = 10
+
+_Pair = tuple[np.ndarray, np.ndarray]
+_Output = Literal["packed", "probs"]
+
+
+class Smoother:
+    """Expectations on one trace, for any number of parameter sets with `states` states."""
+
+    def __init__(self, trace: Trace, states: int) -> None:
+        self.trace, self.states = trace, states
+        size = bucket(len(trace.values))
+        # In a pilot every chunk starts a sequence, so no messages need to pass between them.
+        self._unlinked = size == _TILE_SIZE and trace.starts[::_LONG_CHUNK].all()
+        if size <= _TILE_SIZE and not self._unlinked:
+            self._tiles = [tiles.whole_tile(trace)]
+        else:
+            widening = 1 if size <= 16 * _TILE_SIZE or states > 5 else 4 if states <= 3 else 2
+            self._tiles = tiles.cut_tiles(trace, _TILE_SIZE * widening, _LONG_CHUNK)
+        self._batch = int(np.clip(_TILE_SIZE // 2 // size, 1, _MAX_BATCH))
+        self._guesses_to_skip = 0
+
+    def statistics(self, parameters: Parameters) -> Statistics:
+        return Statistics.unpack(self.packed_statistics(parameters), self.states)
+
+    def packed_statistics(self, parameters: Parameters) -> np.ndarray:
+        count = len(parameters.means)
+        rows = np.minimum(np.arange(-(-count // self._batch) * self._batch), count - 1)
+        batches = [parameters.take(batch) for batch in rows.reshape(-1, self._batch)]
+
+        def total(batch: Parameters) -> np.ndarray:
+            return np.sum(self._over_tiles(batch, "packed"), axis=0)
+
+        # The cores share either the batches or the tiles.
+        totals = thread_map(total, batches) if len(self._tiles) == 1 else list(map(total, batches))
+        return np.concatenate(totals)[:count]
+
+    def state_probs(self, parameters: Parameters) -> np.ndarray:
+        """p(x_t | y) for one parameter set, with the axes (time, state)."""
+        outputs = self._over_tiles(Parameters.stack([parameters] * self._batch), "probs")
+        probs = np.concatenate([from_lanes(output[0]) for output in outputs])[: len(self.trace.values)]
+        probs /= probs.sum(1, keepdims=True)
+        return probs
+
+    def _over_tiles(self, batch: Parameters, wanted: _Output) -> list[np.ndarray]:
+        if len(self._tiles) == 1 and not self._unlinked:
+            return [np.asarray(getattr(tiles.smooth_tile(batch, self._tiles[0], None, None), wanted))]
+        batch = jax.device_put(batch)
+        if self._unlinked:
+            flat = np.ones((1, self.states, _TILE_SIZE // _LONG_CHUNK))
+            return self._smooth(batch, (flat, flat), (flat, flat), wanted)[0]
+        if self._guesses_to_skip:
+            self._guesses_to_skip -= 1
+        else:
+            edges = np.concatenate(thread_map(partial(tiles.guess_tile_edges, batch), self._tiles), axis=-1)
+            onward, back = edges[:, 0], edges[:, 1]
+            # What wraps around meets the start of a sequence, and so says nothing.
+            messages = np.roll(onward, 1, axis=-1), np.roll(back, -1, axis=-1)
+            outputs, error = self._smooth(batch, messages, (onward, back), wanted)
+            if error < _MAX_EDGE_ERROR:
+                return outputs
+            self._guesses_to_skip = _SKIPS_AFTER_A_MISS
+        operators = np.concatenate(thread_map(partial(tiles.tile_operators, batch), self._tiles), axis=-1)
+        # Operators of ones say nothing, so padding with them only saves compiling for each length.
+        messages = jax.device_get(tiles.pass_messages(pad(operators, bucket(operators.shape[-1]), 1)))
+        return self._smooth(batch, messages, messages, wanted)[0]
+
+    def _smooth(
+        self, batch: Parameters, messages: _Pair, guesses: _Pair, wanted: _Output
+    ) -> tuple[list[np.ndarray], float]:
+        lanes = self._tiles[0].values.shape[1]
+
+        def smooth(number: int) -> tuple[np.ndarray, float]:
+            own = np.s_[..., number * lanes : (number + 1) * lanes]
+            pairs = ((onward[own], back[own]) for onward, back in (messages, guesses))
+            outcome = tiles.smooth_tile(batch, self._tiles[number], *pairs)
+            return np.asarray(getattr(outcome, wanted)), np.asarray(outcome.edge_error).sum()
+
+        outputs, errors = zip(*thread_map(smooth, range(len(self._tiles))), strict=True)
+        return list(outputs), sum(errors)

@@ -1,0 +1,121 @@
+"""The search for the best fit with a given number of states."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from probzoo.models.hmm.estimation import LONE_POINT, Estimator, Solution
+from probzoo.models.hmm.expectation import Smoother
+from probzoo.models.hmm.parameters import Parameters
+from probzoo.models.hmm.starts import fresh_starts, loosened, rearrangements
+from probzoo.models.hmm.trace import Trace
+
+_ROUGH_TOL, _SAME_HEIGHT, _REAL_GAIN = 0.05, 0.02, 1.0  # in log-likelihood
+_MAX_REARRANGEMENTS, _MAX_RETRIES = 4, 3
+# Above this many points times states, starts run in heats: (iterations, how many go on).
+_CHEAP_WORK = 4000
+_HEATS = ((4, 8), (10, 3), (30, 3))
+
+
+@dataclass(frozen=True)
+class Search:
+    trace: Trace
+    stationary: bool
+    restarts: int
+    max_iter: int
+    tol: float
+    rng: np.random.Generator
+    tick: Callable[[], object]
+    # With the number of states fixed, giving one to a single outlier would merge two real ones.
+    avoid_lone_points: bool
+
+    def rough(self, states: int, extra_starts: Sequence[Parameters] = ()) -> Solution:
+        """The best of many starts, converged well enough to compare with other fits."""
+        return self._on_all_data(self._explore(self._scout(states), extra_starts)[:2])
+
+    def best(self, states: int, found: Solution | None = None) -> Solution:
+        """The best of many starts, or `found`, after rearranging states for as long as that helps."""
+        scout = self._scout(states)
+        ranked = self._explore(scout) if found is None else self._race(scout, [found.parameters])
+        for _ in range(_MAX_REARRANGEMENTS if self.restarts > 1 and states > 2 else 0):
+            leader = ranked[0]
+            rivals = self._race(scout, rearrangements(leader, 2 * self.restarts, self.rng))
+            ranked = self._ranked([*ranked, *rivals])
+            if ranked[0] is leader or 0 < ranked[0].merit - leader.merit < _REAL_GAIN:
+                break
+        if not self._uses_pilot:
+            return self._finish(scout, [solution.parameters for solution in ranked])
+        if found is None and len(ranked) == 1:
+            return self._finish(self.estimator(states), [loosened(ranked[0])])
+        finalists = self._ranked([self._on_all_data(ranked[:3]), *([found] if found else [])])
+        return self._finish(self.estimator(states), [solution.parameters for solution in finalists])
+
+    def estimator(self, states: int) -> Estimator:
+        return Estimator(Smoother(self.trace, states), self.stationary, self.tick)
+
+    @property
+    def _uses_pilot(self) -> bool:
+        return self.trace.pilot is not self.trace
+
+    def _scout(self, states: int) -> Estimator:
+        if self._uses_pilot:  # its blocks are not a fair sample of first states
+            return Estimator(Smoother(self.trace.pilot, states), False, self.tick)
+        return self.estimator(states)
+
+    def _explore(self, scout: Estimator, extra_starts: Sequence[Parameters] = ()) -> list[Solution]:
+        """Race fresh starts. Repeated values draw most starts in, so then try more."""
+        states = scout.smoother.states
+        starts = fresh_starts(self.trace.pilot, states, self.rng)
+        ranked = self._race(scout, [*islice(starts, self.restarts if states > 1 else 1), *extra_starts])
+        for _ in range(_MAX_RETRIES if self.restarts > 1 and states > 1 else 0):
+            if not ranked[0].heaped:
+                break
+            ranked = self._ranked([*ranked, *self._race(scout, list(islice(starts, 2 * self.restarts)))])
+        return ranked
+
+    def _race(self, estimator: Estimator, starts: list[Parameters]) -> list[Solution]:
+        """Climb from all starts, going further with fewer. Distinct ends come back, the best first."""
+        if len(estimator.smoother.trace.values) * estimator.smoother.states <= _CHEAP_WORK:
+            return self._ranked(estimator.climb(starts, min(100, self.max_iter), _ROUGH_TOL / 5))
+        ranked: list[Solution] = []
+        for iterations, survivors in _HEATS:
+            ends = estimator.climb(starts, min(iterations, self.max_iter), _ROUGH_TOL)
+            ranked = self._ranked([*ends, *(end for end in ranked if end.converged)])[:survivors]
+            starts = [end.parameters for end in ranked if not end.converged]
+            if not starts:
+                break
+        return ranked
+
+    def _on_all_data(self, finalists: list[Solution]) -> Solution:
+        if not self._uses_pilot:
+            return finalists[0]
+        estimator = self.estimator(finalists[0].states)
+        ends = estimator.climb(list(map(loosened, finalists)), min(3, self.max_iter), _ROUGH_TOL)
+        leader = self._ranked(ends)[0]
+        if leader.converged:
+            return leader
+        return estimator.climb([leader.parameters], min(15, self.max_iter), _ROUGH_TOL)[0]
+
+    def _finish(self, estimator: Estimator, starts: list[Parameters]) -> Solution:
+        """Converge from the first start. If that only now slides onto a heap, try the next."""
+        ends: list[Solution] = []
+        for start in starts[: self.restarts]:
+            ends += estimator.climb([start], self.max_iter, self.tol)
+            if not ends[-1].heaped:
+                break
+        return self._ranked(ends)[0]
+
+    def _ranked(self, solutions: list[Solution]) -> list[Solution]:
+        """Best first, keeping only the earliest of those that end at the same height."""
+
+        def badness(solution: Solution) -> tuple[bool, float]:
+            lone = self.avoid_lone_points and solution.statistics.counts.min() < LONE_POINT
+            return lone, -solution.merit
+
+        distinct: list[Solution] = []
+        for solution in solutions:
+            if all(abs(solution.merit - other.merit) > _SAME_HEIGHT for other in distinct):
+                distinct.append(solution)
+        return sorted(distinct, key=badness)

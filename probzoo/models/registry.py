@@ -1,0 +1,28 @@
+"""Opening saved results."""
+
+import os
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from probzoo.core.errors import InputError
+from probzoo.core.storage import read_record
+
+# The keys stand in saved files and never change. A file cannot name any other code to run.
+_RESULTS = {
+    "hmm.fit": ("hmm.fit", "HMMFit"),
+    "hmm.posterior": ("hmm.posterior", "HMMPosterior"),
+}
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a fit or a posterior that `save` or the command line wrote."""
+    kind, record = read_record(Path(path))
+    if kind not in _RESULTS:
+        raise InputError(f"{path} holds a result of the unknown kind {kind!r}. Upgrade probzoo.")
+    module, name = _RESULTS[kind]
+    result_class = getattr(import_module(f"probzoo.models.{module}"), name)
+    try:
+        return result_class._restore(record)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged: part of the {kind} is missing.") from error

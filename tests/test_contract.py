@@ -1,0 +1,199 @@
+"""What every model must do."""
+
+import copy
+import dataclasses
+import subprocess
+import sys
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+from matplotlib.figure import Figure
+from numpyro import handlers
+from numpyro.infer import Predictive
+from numpyro.infer.util import log_density
+
+import probzoo as pz
+from probzoo.cli.app import app
+from tests.zoo import ZOO, assert_same
+
+pytestmark = pytest.mark.interface
+every_model = pytest.mark.parametrize("name", ZOO)
+METHODS = [(name, m) for name, entry in ZOO.items() for m in ("fit", "sample")[: 1 + entry.has_posterior]]
+every_result = pytest.mark.parametrize(("name", "method"), METHODS)
+every_posterior = pytest.mark.parametrize("name", [name for name, method in METHODS if method == "sample"])
+
+
+def run(name, method, data_seed=0, seed=0):
+    options = {"draws": 300, "chains": 2, "warmup": 100} if method == "sample" else {}
+    return getattr(ZOO[name].model, method)(*ZOO[name].simulate(data_seed), seed=seed, **options)
+
+
+result_of = cache(run)
+
+
+def in_new_process(script, *arguments):
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    finished = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout
+
+
+@contextmanager
+def compilations():
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_every_model_and_command_is_under_contract():
+    models = {type(entry.model).__name__ for entry in ZOO.values()}
+    assert models == {name for name in pz.__all__ if hasattr(getattr(pz, name), "numpyro_model")}
+    assert set(ZOO) == set(app.commands) - {"demo", "predict"}
+
+
+@every_model
+def test_simulation_follows_its_seed(name):
+    first, again, other = (ZOO[name].simulate(seed)[0] for seed in (1, 1, 2))
+    np.testing.assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+@every_model
+def test_fit_has_what_was_promised(name):
+    fit = result_of(name, "fit")
+    for attribute in ZOO[name].promised:
+        value = getattr(fit, attribute)
+        assert isinstance(value, np.ndarray | pd.DataFrame | int | float), attribute
+        assert np.isfinite(value).all(), attribute
+
+
+@every_result
+def test_result_reports_and_plots(name, method):
+    result = result_of(name, method)
+    assert result.converged is True
+    wide, narrow = result.summary(), result.summary(level=0.5)
+    assert np.isfinite(wide.to_numpy()).all()
+    assert (wide["lower"] < narrow["lower"]).all()
+    assert (narrow["upper"] < wide["upper"]).all()
+    assert not result.table().isna().any(axis=None)
+    figure = result.plot()
+    assert isinstance(figure, Figure)
+    figure.canvas.draw()
+    assert np.asarray(figure.canvas.buffer_rgba())[..., :3].std() > 10
+
+
+@every_result
+def test_same_seed_gives_same_result(name, method):
+    assert_same(result_of(name, method), run(name, method))
+
+
+@every_posterior
+def test_other_seed_gives_other_draws(name):
+    first, other = result_of(name, "sample").draws, run(name, "sample", seed=1).draws
+    assert all(not np.array_equal(first[key], other[key]) for key in first)
+
+
+@every_result
+def test_second_run_of_the_same_shape_compiles_nothing(name, method):
+    result_of(name, method).summary(), result_of(name, method).table()
+    with compilations() as seen:
+        result = run(name, method, data_seed=5, seed=5)
+        result.summary(), result.table()
+        assert not seen
+        jax.jit(lambda x: x + 1)(1.0)
+        assert seen, "the listener must be able to hear a compilation"
+
+
+@every_result
+def test_saved_result_opens_whole_in_a_new_process(name, method, tmp_path):
+    result = result_of(name, method)
+    result.save(tmp_path / "first.nc")
+    script = "import sys, probzoo as pz; r = pz.load(sys.argv[1]); r.plot(); r.save(sys.argv[2])"
+    in_new_process(script, tmp_path / "first.nc", tmp_path / "second.nc")
+    assert_same(result, pz.load(tmp_path / "second.nc"))
+    with xarray.open_datatree(tmp_path / "first.nc", engine="h5netcdf") as tree:
+        assert tree.attrs["probzoo_format"] == 1
+
+
+@every_model
+def test_numpyro_function_is_a_generative_model(name):
+    model, arguments = ZOO[name].model.numpyro_model, ZOO[name].simulate(0)
+    sites = handlers.trace(handlers.seed(model, 0)).get_trace(*arguments)
+    samples = {key: site for key, site in sites.items() if site["type"] == "sample"}
+    latent = {key: site["value"] for key, site in samples.items() if not site["is_observed"]}
+    observed = set(samples) - set(latent)
+    assert latent
+    assert observed
+    value, gradient = jax.value_and_grad(lambda point: log_density(model, arguments, {}, point)[0])(latent)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, gradient)))
+    drawn = Predictive(handlers.uncondition(model), num_samples=2)(jax.random.key(0), *arguments)
+    for key in observed:
+        assert drawn[key].shape == (2, *np.shape(samples[key]["value"]))
+        assert not np.allclose(drawn[key][0], drawn[key][1])
+
+
+@every_result
+def test_bad_input_is_refused(name, method):
+    call = getattr(ZOO[name].model, method)
+    for arguments in ZOO[name].bad_arguments:
+        with pytest.raises(pz.InputError):
+            call(*arguments)
+    with pytest.raises(ValueError, match="seed"):
+        call(*ZOO[name].simulate(0), seed=-1)
+
+
+@every_model
+def test_model_is_immutable_and_data_are_copied(name):
+    model, arguments = ZOO[name].model, ZOO[name].simulate(0)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        setattr(model, dataclasses.fields(model)[0].name, None)
+    before = copy.deepcopy(arguments)
+    fit = model.fit(*arguments)
+    for argument, original in zip(arguments, before, strict=True):
+        np.testing.assert_array_equal(argument, original)
+        argument[...] = 0
+    assert_same(fit, result_of(name, "fit"))
+
+
+@every_model
+def test_global_settings_are_left_alone(name):
+    script = """
+import os, sys, jax, numpy as np
+before = dict(jax.config.values), dict(os.environ), np.geterr(), np.random.get_state()[1].tolist()
+from tests.zoo import ZOO
+entry = ZOO[sys.argv[1]]
+fit = entry.model.fit(*entry.simulate(0))
+fit.summary(), fit.table()
+assert not {"arviz", "matplotlib"} & set(sys.modules), "slow imports must wait until they are needed"
+assert before == (dict(jax.config.values), dict(os.environ), np.geterr(), np.random.get_state()[1].tolist())
+assert jax.numpy.ones(1).dtype == "float32"
+"""
+    in_new_process(script, name)
+
+
+@every_posterior
+def test_arviz_accepts_the_posterior(name):
+    import arviz as az
+
+    posterior = result_of(name, "sample")
+    exported, ours = posterior.to_arviz(), posterior.summary()
+    theirs = az.summary(exported, round_to="none")
+    assert sorted(theirs.index) == sorted(ours.index)
+    np.testing.assert_allclose(theirs.loc[ours.index, ["mean", "sd"]].astype(float), ours[["mean", "sd"]])
+    np.testing.assert_allclose(theirs.loc[ours.index, "ess_bulk"].astype(float), ours["ess"], rtol=0.35)
+    assert az.plot_trace(exported) is not None
+    assert np.max(az.loo(exported, pointwise=True).pareto_k.values) < 1
