@@ -14,7 +14,9 @@ from probzoo.cli.report import aligned, check_output, report, with_interval
 @click.option("--states", metavar="N|auto", help="The number of states, or auto to choose it.  [default: 2]")
 @click.option("--max-states", type=int, help="The most that auto tries.  [default: 10]")
 @click.option(
-    "--criterion", metavar="NAME", help="For auto: bic, aic, distance or penalized.  [default: bic]"
+    "--criterion",
+    metavar="NAME",
+    help="For auto: row_bic, bic, aic, distance or penalized.  [default: row_bic]",
 )
 @click.option("--penalty", metavar="NAME", help="For penalized: scad or lasso.  [default: scad]")
 @click.option(

@@ -26,6 +26,7 @@ class Solution(NamedTuple):
     merit: float  # the log-likelihood, less what collapsed and tiny states gained by being narrow
     iterations: int
     converged: bool
+    held_back: bool = False  # stopped on a plateau, beyond which a state collapses
 
     @property
     def states(self) -> int:

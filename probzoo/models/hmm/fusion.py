@@ -2,15 +2,16 @@
 
 Start with too many states, and maximise
 
-    l + C sum_k log pi_k - n sum_k p(gap_k).
+    l + C sum_k log pi_k - 3 sqrt(n) sum_k p(gap_k).
 
 The first penalty keeps states from emptying, and the second pulls neighbouring states together until
-they coincide. Gaps are taken along a chain through the states, as in Manole and Khalili,
+they coincide. Gaps are in units of the states' average scale. They are taken along a chain through the
+states, as in Manole and Khalili,
 "Estimating the number of components in finite mixture models via the Group-Sort-Fuse procedure", 2021.
 """
 
-from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import jax
 import jax.numpy as jnp
@@ -33,30 +34,31 @@ from probzoo.models.hmm.trace import Trace
 # The factors on (mean, scale) in a gap. With sqrt(2), the Fisher information is the same in every
 # direction, which lets the penalised step be solved as a plain fused lasso.
 GAP_FACTORS = {"both": (1.0, 2**0.5), "scale": (0.0, 2**0.5)}
-_STRENGTHS = np.geomspace(0.002, 1, 12)  # in units of the data's spread
+_STRENGTHS = np.geomspace(0.1, 5, 12)
 _EMPTYING_COST = 0.6 * np.log(10)  # Wang's C
 _COINCIDENT = 1e-3  # of a scale
 _NEAR_BEST = 2.0  # in held-out log-likelihood
-_ITERATIONS, _TOL = 100, 0.01
+_ITERATIONS, _TOL = 40, 0.05
 
 
 def choose_by_fusion(
     search: Search, max_states: int, penalty: str, fuse: str
 ) -> tuple[Solution, pd.DataFrame]:
-    """Pick the strength by half-sampling, fuse states on all the data, and refit without the penalties.
+    """Pick the start and the strength by half-sampling, fuse on all the data, and refit without penalties.
 
     Celeux and Durand, "Selecting hidden Markov model state number with cross-validated likelihood", 2008.
     """
     halves = [search.trace.half(parity) for parity in (0, 1)]
     if min(half.observed for half in halves) < 2:
-        raise InputError('Half-sampling needs data at both even and odd positions. Use criterion="bic".')
+        raise InputError("Half-sampling needs data at both even and odd positions. Use another criterion.")
     fused = partial(_fuse, search, max_states=max_states, penalty=penalty, fuse=fuse)
-    held_out = np.zeros(len(_STRENGTHS))
+    by_kind = np.zeros((2, len(_STRENGTHS)))
     for training, testing in (halves, halves[::-1]):
-        embedded = Parameters.stack([_embed(*end) for end in fused(training)])
+        embedded = Parameters.stack([_embed(*end) for end in fused(training, [0, 1])])
         statistics = Smoother(testing, max_states).statistics(embedded)
-        held_out += [testing.in_user_units(value) for value in statistics.log_likelihood]
-    path = fused(search.trace)
+        by_kind += np.reshape([testing.in_user_units(value) for value in statistics.log_likelihood], (2, -1))
+    kind = int(by_kind.max(1).argmax())
+    held_out, path = by_kind[kind], fused(search.trace, [kind])
     # A range of strengths gives one order and nearly one score. Its middle carries over best to all the data.
     near_best = np.flatnonzero(held_out >= held_out.max() - _NEAR_BEST)
     chosen = near_best[len(near_best) // 2]
@@ -77,54 +79,54 @@ def choose_by_fusion(
 
 
 def _fuse(
-    search: Search, trace: Trace, *, max_states: int, penalty: str, fuse: str
+    search: Search, trace: Trace, kinds: list[int], *, max_states: int, penalty: str, fuse: str
 ) -> list[tuple[Parameters, np.ndarray]]:
-    """The penalised estimate at each strength, and the group of coinciding states that each state is in."""
+    """For each kind of start and each strength: the penalised estimate, and its groups of fused states."""
     estimator = Estimator(Smoother(trace, max_states), stationary=True, tick=search.tick)
-    factors = np.array(GAP_FACTORS[fuse])
-    overfit = replace(search, trace=trace, stationary=True, restarts=min(search.restarts, 3)).rough(
-        max_states
-    )
-    start = overfit.parameters
-    if overfit.collapsed.any():  # a spike would outweigh any penalty
-        start = next(fresh_starts(trace.pilot, max_states, search.rng))
+    # Kind 0 spreads the states by mean, and kind 1 by scale. Neither may run long enough to overfit.
+    starts = estimator.climb(list(islice(fresh_starts(trace.pilot, max_states, search.rng), 2)), 2, _TOL)
+    better = max(starts, key=lambda start: start.merit).parameters
+    factors, unit = np.array(GAP_FACTORS[fuse]), better.initial @ better.scales
+    strengths, weight = np.tile(_STRENGTHS, len(kinds)), 3 * np.sqrt(trace.observed)
 
     def step(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         search.tick()
         old = estimator.unpack(points)
         statistics = estimator.smoother.statistics(old)
         # Finished runs are repeated, so that the compiled step always sees one shape.
-        filled = np.minimum(np.arange(len(_STRENGTHS)), len(rows) - 1)
-        arguments = old.take(filled), statistics.take(filled), _STRENGTHS[rows][filled]
-        outcome = _pull_together(*arguments, factors, trace.observed, penalty)
+        filled = np.minimum(np.arange(len(strengths)), len(rows) - 1)
+        arguments = old.take(filled), statistics.take(filled), strengths[rows][filled]
+        outcome = _pull_together(*arguments, factors / unit, weight, penalty)
         means, scales, costs = (np.asarray(array)[: len(rows)] for array in outcome)
         chain = estimator.update_chain(old, statistics._replace(firsts=statistics.firsts + _EMPTYING_COST))
         new = Parameters(means, np.maximum(scales, trace.least_scales(means)), *chain)
         objectives = statistics.log_likelihood + _EMPTYING_COST * np.log(old.initial).sum(1) - costs
         return objectives, estimator.pack(new), np.empty((len(rows), 0))
 
-    points = estimator.pack(Parameters.stack([start] * len(_STRENGTHS)))
+    points = estimator.pack(Parameters.stack([starts[kind].parameters for kind in kinds for _ in _STRENGTHS]))
     climb = run_em(step, points, max_iter=min(_ITERATIONS, search.max_iter), tol=_TOL, accelerate=False)
-    ends = estimator.unpack(climb.points)
-    return [(end, _groups(end, factors)) for end in map(ends.take, range(len(_STRENGTHS)))]
+    return [
+        (end, _groups(end, factors)) for end in map(estimator.unpack(climb.points).take, range(len(points)))
+    ]
 
 
 @partial(jax.jit, static_argnums=5)
 @partial(jax.vmap, in_axes=(0, 0, 0, None, None, None))
 def _pull_together(
-    old: Parameters, statistics: Statistics, strength: Array, factors: Array, size: int, penalty: str
+    old: Parameters, statistics: Statistics, strength: Array, factors: Array, weight: float, penalty: str
 ) -> tuple[Float[Array, "states"], Float[Array, "states"], Float[Array, ""]]:
     """A Fisher-scoring step on means and scales under the linearised penalty, and the penalty before it."""
     counts = statistics.counts + 1e-6
     means = old.means + statistics.deviations / counts
     scales = (old.scales + statistics.squares / counts / old.scales) / 2
+    targets = jnp.stack([means, scales], axis=1)
+    information = 2 * counts / (old.scales * factors[1]) ** 2
     places = jnp.stack([old.means, old.scales], axis=1) * factors
     order = _chain_order(places)
     costs, slopes = PENALTIES[penalty](jnp.linalg.norm(jnp.diff(places[order], axis=0), axis=1), strength)
-    targets = jnp.stack([means, scales], axis=1)
-    fused = fuse_chain((targets * factors)[order], (counts / old.scales**2)[order], size * slopes)
+    fused = fuse_chain((targets * factors)[order], information[order], weight * slopes)
     means, scales = jnp.where(factors > 0, fused[jnp.argsort(order)] / factors, targets).T
-    return means, scales, size * costs.sum()
+    return means, scales, weight * costs.sum()
 
 
 def _chain_order(places: Float[Array, "states 2"]) -> Array:

@@ -37,7 +37,7 @@ class HMM:
     Args:
         states: The number of states, or "auto" to choose it from the data.
         max_states: The most that "auto" tries.
-        criterion: How "auto" chooses: "bic", "aic", "distance", or Wang's "penalized".
+        criterion: How "auto" chooses: "row_bic", "bic", "aic", "distance", or Wang's "penalized".
         penalty: For "penalized": "scad" or "lasso".
         fuse: For "penalized": fuse states that are close in "both" mean and scale, or in "scale" alone.
         initial: Sequences start from the "stationary" distribution, or from an "estimated" one.
@@ -50,7 +50,7 @@ class HMM:
     states: int | str = 2
     max_states: int = 10
     _: KW_ONLY
-    criterion: str = "bic"
+    criterion: str = "row_bic"
     penalty: str = "scad"
     fuse: str = "both"
     initial: str = "stationary"
@@ -202,4 +202,4 @@ class HMM:
             return search.best(most), None
         if self.criterion == "penalized" and most > 1:
             return choose_by_fusion(search, most, self.penalty, self.fuse)
-        return choose_by_score(search, self.criterion if self.criterion in SCORES else "bic", most)
+        return choose_by_score(search, self.criterion if self.criterion in SCORES else SCORES[0], most)

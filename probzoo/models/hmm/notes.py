@@ -29,6 +29,12 @@ def fit_notes(data: Sequences, trace: Trace, solution: Solution, stationary: boo
                 "on which the log-likelihood depends. Set the value to NaN if it is not a measurement."
             )
 
+    if solution.held_back:
+        yield (
+            "EM was stopped where it had levelled off, because going on collapses a state onto a repeated "
+            "value. Some values look coarsely rounded; fewer states may suit them better."
+        )
+
     for position in (int(np.nanargmin(trace.values)), int(np.nanargmax(trace.values))):
         distance = np.min(np.abs(trace.values[position] - parameters.means) / parameters.scales)
         if distance > _OUTLYING:

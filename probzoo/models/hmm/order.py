@@ -11,7 +11,7 @@ from probzoo.models.hmm.parameters import as_probabilities
 from probzoo.models.hmm.search import Search
 from probzoo.models.hmm.starts import splits
 
-SCORES = ("bic", "aic", "distance")
+SCORES = ("row_bic", "bic", "aic", "distance")
 _PATIENCE = 2
 
 
@@ -22,6 +22,9 @@ def choose_by_score(search: Search, criterion: str, max_states: int) -> tuple[So
     bic = -2 l + p log n, aic = -2 l + 2 p, and distance = D - 0.01 log(n) / sqrt(n) * sum_k log pi_k,
     where D is the Kolmogorov-Smirnov distance for pairs of neighbouring observations
     (MacKay, "Estimating the order of a hidden Markov model", 2002).
+
+    row_bic is bic with log(n / K) for each of the K (K - 1) transition probabilities, since a row of the
+    matrix is estimated from about n / K steps. Plain bic overcharges them, and misses states when K is large.
     """
     pairs = PairDistribution.of(search.trace)
     # Splitting the states of the last fit makes up for most of the fresh starts.
@@ -50,6 +53,7 @@ def _scores(search: Search, solution: Solution, pairs: PairDistribution) -> dict
     rarity = -0.01 * log_n / np.sqrt(trace.observed) * np.log(shares).sum()
     return {
         "log_likelihood": trace.in_user_units(float(solution.statistics.log_likelihood)),
+        "row_bic": deviance + size * log_n - states * (states - 1) * np.log(states),
         "bic": deviance + size * log_n,
         "aic": deviance + 2 * size,
         "distance": float(np.abs(pairs.empirical - pairs.fitted(solution.parameters, shares)).max() + rarity),

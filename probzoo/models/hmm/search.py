@@ -1,7 +1,7 @@
 """The search for the best fit with a given number of states."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -13,7 +13,7 @@ from probzoo.models.hmm.starts import fresh_starts, loosened, rearrangements
 from probzoo.models.hmm.trace import Trace
 
 _ROUGH_TOL, _SAME_HEIGHT, _REAL_GAIN = 0.05, 0.02, 1.0  # in log-likelihood
-_MAX_REARRANGEMENTS, _MAX_RETRIES = 4, 3
+_MAX_REARRANGEMENTS = 4
 # Above this many points times states, starts run in heats: (iterations, how many go on).
 _CHEAP_WORK = 4000
 _HEATS = ((4, 8), (10, 3), (30, 3))
@@ -38,7 +38,10 @@ class Search:
     def best(self, states: int, found: Solution | None = None) -> Solution:
         """The best of many starts, or `found`, after rearranging states for as long as that helps."""
         scout = self._scout(states)
-        ranked = self._explore(scout) if found is None else self._race(scout, [found.parameters])
+        if found is None:
+            ranked = self._explore(scout)
+        else:
+            ranked = self._race(scout, [found.parameters]) if self._uses_pilot else [found]
         for _ in range(_MAX_REARRANGEMENTS if self.restarts > 1 and states > 2 else 0):
             leader = ranked[0]
             rivals = self._race(scout, rearrangements(leader, 2 * self.restarts, self.rng))
@@ -46,11 +49,12 @@ class Search:
             if ranked[0] is leader or 0 < ranked[0].merit - leader.merit < _REAL_GAIN:
                 break
         if not self._uses_pilot:
-            return self._finish(scout, [solution.parameters for solution in ranked])
-        if found is None and len(ranked) == 1:
-            return self._finish(self.estimator(states), [loosened(ranked[0])])
-        finalists = self._ranked([self._on_all_data(ranked[:3]), *([found] if found else [])])
-        return self._finish(self.estimator(states), [solution.parameters for solution in finalists])
+            return self._finish(scout, ranked[0])
+        estimator = self.estimator(states)
+        if found is None and len(ranked) == 1:  # nothing to compare, so go straight to the end
+            return estimator.climb([loosened(ranked[0])], self.max_iter, self.tol)[0]
+        finalists = [self._on_all_data(ranked[:3]), *([found] if found else [])]
+        return self._finish(estimator, self._ranked(finalists)[0])
 
     def estimator(self, states: int) -> Estimator:
         return Estimator(Smoother(self.trace, states), self.stationary, self.tick)
@@ -65,15 +69,16 @@ class Search:
         return self.estimator(states)
 
     def _explore(self, scout: Estimator, extra_starts: Sequence[Parameters] = ()) -> list[Solution]:
-        """Race fresh starts. Repeated values draw most starts in, so then try more."""
-        states = scout.smoother.states
-        starts = fresh_starts(self.trace.pilot, states, self.rng)
-        ranked = self._race(scout, [*islice(starts, self.restarts if states > 1 else 1), *extra_starts])
-        for _ in range(_MAX_RETRIES if self.restarts > 1 and states > 1 else 0):
-            if not ranked[0].heaped:
-                break
-            ranked = self._ranked([*ranked, *self._race(scout, list(islice(starts, 2 * self.restarts)))])
-        return ranked
+        """Race fresh starts. Heaps of rounded values draw most starts in, so then try without them first."""
+        states, pilot = scout.smoother.states, self.trace.pilot
+        starts = list(islice(fresh_starts(pilot, states, self.rng), self.restarts if states > 1 else 1))
+        ranked = self._race(scout, [*starts, *extra_starts])
+        if self.restarts == 1 or not any(solution.heaped for solution in ranked):
+            return ranked
+        width = np.median(ranked[0].parameters.scales) / 2
+        smooth = replace(scout, smoother=Smoother(pilot.dithered(width, self.rng), states))
+        detours = [solution.parameters for solution in self._race(smooth, starts)]
+        return self._ranked([*ranked, *self._race(scout, detours)])
 
     def _race(self, estimator: Estimator, starts: list[Parameters]) -> list[Solution]:
         """Climb from all starts, going further with fewer. Distinct ends come back, the best first."""
@@ -98,14 +103,11 @@ class Search:
             return leader
         return estimator.climb([leader.parameters], min(15, self.max_iter), _ROUGH_TOL)[0]
 
-    def _finish(self, estimator: Estimator, starts: list[Parameters]) -> Solution:
-        """Converge from the first start. If that only now slides onto a heap, try the next."""
-        ends: list[Solution] = []
-        for start in starts[: self.restarts]:
-            ends += estimator.climb([start], self.max_iter, self.tol)
-            if not ends[-1].heaped:
-                break
-        return self._ranked(ends)[0]
+    def _finish(self, estimator: Estimator, leader: Solution) -> Solution:
+        """Converge fully, unless that leaves a plateau only to slide onto a heap of rounded values."""
+        end = estimator.climb([leader.parameters], self.max_iter, self.tol)[0]
+        slid = end.heaped and not leader.heaped and end.merit < leader.merit
+        return leader._replace(held_back=True) if slid else end
 
     def _ranked(self, solutions: list[Solution]) -> list[Solution]:
         """Best first, keeping only the earliest of those that end at the same height."""

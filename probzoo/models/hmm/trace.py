@@ -55,6 +55,12 @@ class Trace:
         kept = within % 2 == parity
         return replace(self, values=self.values[kept], starts=within[kept] == parity)
 
+    def dithered(self, width: float, rng: np.random.Generator) -> Self:
+        """With noise of this width added to the values that recur most."""
+        _, which, repeats = np.unique(self.values, return_inverse=True, return_counts=True)
+        heaped = repeats[which] > 4 * np.median(repeats)
+        return replace(self, values=self.values + heaped * rng.normal(0, width, len(heaped)))
+
     @cached_property
     def pilot(self) -> Self:
         """A sample of blocks, on which starts are cheap to compare. Short data are their own pilot."""

@@ -10,7 +10,7 @@ EQUAL_MEANS = pz.HMM().simulate([50] * 20, means=[0, 0], scales=[0.6, 2.5]).y
 def test_scores_follow_their_definitions():
     fit = pz.HMM("auto").fit(THREE)
     scores, sizes = fit.scores, np.array([2, 6, 12, 20, 30])
-    assert fit.n_states == scores["bic"].idxmin() == 3
+    assert fit.n_states == scores["row_bic"].idxmin() == 3
     assert scores.index.tolist() == [1, 2, 3, 4, 5]
     assert scores.loc[3, "log_likelihood"] == fit.log_likelihood
     for states in (1, 2, 3):
@@ -19,13 +19,14 @@ def test_scores_follow_their_definitions():
         row = scores.loc[states]
         assert row["bic"] == pytest.approx(-2 * alone + sizes[states - 1] * np.log(1000), abs=0.2)
         assert row["aic"] == pytest.approx(-2 * alone + 2 * sizes[states - 1], abs=0.2)
+    assert scores.loc[3, "row_bic"] == pytest.approx(-2 * fit.log_likelihood + 6 * np.log(1000 * 1000 / 3))
     gap = fit.goodness_of_fit().eval("empirical - fitted").abs().max()
     rarity = -0.01 * np.log(1000) / np.sqrt(1000) * np.log(fit.initial).sum()
     assert scores.loc[3, "distance"] == pytest.approx(gap + rarity)
 
 
 @pytest.mark.filterwarnings("ignore::probzoo.ProbzooWarning")
-@pytest.mark.parametrize("criterion", ["aic", "distance"])
+@pytest.mark.parametrize("criterion", ["bic", "aic", "distance"])
 def test_other_scores_decide_when_asked(criterion):
     fit = pz.HMM("auto", 5, criterion=criterion).fit(THREE)
     assert fit.n_states == fit.scores[criterion].idxmin() >= 3

@@ -92,7 +92,7 @@ def test_svi_and_predictive_accept_the_function():
         "y"
     ]
     assert replicas.shape == (40, 500)
-    assert np.mean(replicas[replicas > 73]) == pytest.approx(found["means"].max(), abs=0.1)
+    assert float(replicas[replicas > 73].mean()) == pytest.approx(float(found["means"].max()), abs=0.1)
     assert np.isfinite(jax.jit(lambda y: svi.evaluate(svi.init(jax.random.key(0), y), y))(y))
 
 

@@ -1,0 +1,1 @@
+"""Reproductions and benchmarks. Run them with `python -m experiments`."""

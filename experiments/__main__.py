@@ -1,0 +1,45 @@
+"""Run experiments, store their results as JSON, and rewrite the tables in the docs."""
+
+import argparse
+import json
+import os
+import platform
+import warnings
+from datetime import date
+from importlib import import_module, metadata
+
+from experiments.pages import EXPERIMENTS, RESULTS, refreshed_pages
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"any of {', '.join(EXPERIMENTS)}; none only rewrites the docs"
+    )
+    parser.add_argument("--quick", action="store_true", help="a small trial that is printed and not stored")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(EXPERIMENTS):
+        parser.error(f"unknown experiment {unknown.pop()}")
+    warnings.simplefilter("ignore")
+    for name in arguments.names:
+        experiment = import_module(f"experiments.{name}")
+        result = {"environment": _environment(), **experiment.run(arguments.quick)}
+        print(*experiment.tables(result).values(), sep="\n\n")
+        if not arguments.quick:
+            (RESULTS / f"{name}.json").write_text(json.dumps(result, indent=1) + "\n")
+    for page, text in refreshed_pages().items():
+        page.write_text(text, encoding="utf-8")
+
+
+def _environment() -> dict[str, object]:
+    installed = {package.name: package.version for package in metadata.distributions()}
+    return {
+        "date": date.today().isoformat(),
+        "machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
+        "python": platform.python_version(),
+        **{name: installed.get(name) for name in ("jax", "numpy", "hmmlearn", "dynamax")},
+    }
+
+
+if __name__ == "__main__":
+    main()

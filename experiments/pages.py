@@ -1,0 +1,31 @@
+"""The tables in the docs, which are made from stored results."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from importlib import import_module
+from pathlib import Path
+
+EXPERIMENTS = ("hmm.order", "hmm.speed", "hmm.real_data", "hmm.scaling")
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "experiments" / "results"
+
+_BLOCK = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def refreshed_pages() -> dict[Path, str]:
+    """Each page of the docs, with what stands between its table marks made anew."""
+    tables: dict[str, str] = {}
+    for name in EXPERIMENTS:
+        if (path := RESULTS / f"{name}.json").exists():
+            tables |= import_module(f"experiments.{name}").tables(json.loads(path.read_text()))
+    return {
+        page: _BLOCK.sub(
+            lambda m: f"{m[1]}{tables.get(m[2], 'Not measured.')}\n{m[3]}", page.read_text("utf-8")
+        )
+        for page in sorted((ROOT / "docs").glob("*.md"))
+    }

@@ -1,0 +1,35 @@
+"""Work in processes of its own."""
+
+import multiprocessing
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from tqdm import tqdm
+
+_SPAWN = multiprocessing.get_context("spawn")  # JAX does not survive a fork
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For timings: nothing is compiled yet, and no earlier run's memory or threads linger."""
+    with ProcessPoolExecutor(1, _SPAWN, warnings.simplefilter, ("ignore",)) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def on_all_cores(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
+    """For replicates that are not timed. Each job is a tuple of arguments."""
+    workers, cores = os.cpu_count() or 1, _SPAWN.SimpleQueue()
+    for core in range(workers):
+        cores.put(core)
+    with ProcessPoolExecutor(workers, _SPAWN, _settle, (cores,)) as pool:
+        return list(tqdm(pool.map(function, *zip(*jobs, strict=True)), total=len(jobs), mininterval=5))
+
+
+def _settle(cores: Any) -> None:
+    """Keep to one core, so that the workers' threads do not fight."""
+    warnings.simplefilter("ignore")
+    if hasattr(os, "sched_setaffinity"):
+        allowed = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {allowed[cores.get() % len(allowed)]})
