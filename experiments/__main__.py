@@ -14,14 +14,15 @@ from experiments.pages import EXPERIMENTS, RESULTS, refreshed_pages
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help=f"any of {', '.join(EXPERIMENTS)}; none only rewrites the docs"
+        "names", nargs="*", help=f"all, or any of {', '.join(EXPERIMENTS)}; none only rewrites the docs"
     )
     parser.add_argument("--quick", action="store_true", help="a small trial that is printed and not stored")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(EXPERIMENTS):
+    names = EXPERIMENTS if arguments.names == ["all"] else arguments.names
+    if unknown := set(names) - set(EXPERIMENTS):
         parser.error(f"unknown experiment {unknown.pop()}")
     warnings.simplefilter("ignore")
-    for name in arguments.names:
+    for name in names:
         experiment = import_module(f"experiments.{name}")
         result = {"environment": _environment(), **experiment.run(arguments.quick)}
         print(*experiment.tables(result).values(), sep="\n\n")

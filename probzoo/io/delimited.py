@@ -30,7 +30,7 @@ def delimited_rows(text: TextIO, name: str, options: ReadOptions) -> tuple[Itera
 
 def _split(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Row]:
     # A quote in a comment would otherwise open a cell that swallows the rows below.
-    lines = (line.replace('"', "") if line[0] == "#" else line for line in lines)
+    lines = (line.replace('"', "") if line[0] == "#" else "\n" if line.isspace() else line for line in lines)
     if delimiter == WHITESPACE:
         lines = (line.strip().replace("\t", " ") for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -51,7 +51,8 @@ def _split(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Row]:
 
 def _find_delimiter(head: list[str], name: str, options: ReadOptions) -> str:
     lines = [line for line in head if line.strip(" \t\n,;") and not line.startswith("```")]
-    lines = [line for line in lines if not line.startswith("#")] or lines
+    uncommented = [line for line in lines if not line.startswith("#")]
+    lines = uncommented if len(uncommented) > 1 else lines
     scores = {mark: score for mark in ("\t", ";", "|", ",", WHITESPACE) if (score := _score(lines, mark))}
     for mark in "\t;|":  # numbers never hold these, whereas they can hold commas
         if mark in scores:
@@ -74,7 +75,7 @@ def _score(lines: list[str], delimiter: str) -> tuple[bool, float] | None:
         return None
     body = [row for row in rows[len(rows) // 2 :] if any(kind_of(cell) is not Kind.TEXT for cell in row)]
     widths = Counter(len(row) for row in body if len(row) > 1)
-    if not widths or widths.total() < 0.5 * len(body):
+    if not widths or widths.total() <= 0.5 * len(body):
         return None
     width = widths.most_common(1)[0][0]
     kinds = [kind_of(cell) for row in body[-50:] for cell in row if cell]

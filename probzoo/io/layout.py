@@ -71,13 +71,13 @@ def find_layout(head: list[Row], name: str, options: ReadOptions, spaced: bool) 
 
 
 def _numeric_columns(head: list[Row], name: str) -> list[bool]:
-    rows = [cells for _, cells in head if not is_comment(cells)] or [cells for _, cells in head[1:]]
-    rows = [cells for cells in rows if {Kind.NUMBER, Kind.SPOILT} & set(map(kind_of, cells))]
+    rows = [cells for _, cells in head if {Kind.NUMBER, Kind.SPOILT} & set(map(kind_of, cells))]
+    rows = [cells for cells in rows if not is_comment(cells)] or [c for c in rows if re.match(r"#\w", c[0])]
     if not rows:
         what = "is empty" if not head else "has no rows of data" if len(head) == 1 else "holds no numbers"
         raise InputError(f"{name} {what}.")
     # Titles are at the top, so the later rows speak for the body.
-    width = Counter(map(len, rows[len(rows) // 2 :])).most_common(1)[0][0]
+    width = Counter(map(len, rows[len(rows) // 4 :])).most_common(1)[0][0]
     rows = [cells for cells in rows if len(cells) == width]
     tallies = [Counter(map(kind_of, column)) for column in zip(*rows[len(rows) // 4 :], strict=True)]
     return [tally[Kind.NUMBER] + tally[Kind.SPOILT] > tally[Kind.TEXT] for tally in tallies]
