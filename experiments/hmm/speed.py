@@ -104,7 +104,8 @@ def _dynamax(y: np.ndarray, start: Start, goal: float) -> dict[str, Any]:
     means, scales, transition, initial = map(jax.numpy.asarray, start)
     emissions = jax.numpy.asarray(y[..., None])
     shared = {"initial_probs": initial, "transition_matrix": transition, "emission_means": means[:, None]}
-    flat = {"initial_probs_concentration": 1.0, "transition_matrix_concentration": 1.0}
+    # At exactly 1, the mode of its Dirichlet is NaN once a count reaches zero.
+    flat = dict.fromkeys(("initial_probs_concentration", "transition_matrix_concentration"), 1 + 1e-9)
     contenders = []
     for kind, spread in (
         (GaussianHMM, {"emission_covariances": scales[:, None, None] ** 2}),

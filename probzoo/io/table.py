@@ -114,9 +114,8 @@ class Table:
         values = self.columns[column]
         commas = np.flatnonzero(np.strings.find(values, ",") >= 0)
         own = _marks_shown(np.concatenate([values[:HEAD_ROWS], values[commas[commas >= HEAD_ROWS][:100]]]))
-        others = {
-            mark for n in np.flatnonzero(self.numeric)[:50] for mark in _marks_shown(self.columns[n][:200])
-        }
+        neighbours = [self.columns[n] for n in np.flatnonzero(self.numeric)[:50] if n != column]
+        others = {mark for cells in neighbours for mark in _marks_shown(cells[:200])}
         if own:
             return max(".,", key=lambda mark: (own.count(mark), mark in others))
         points = np.flatnonzero(np.strings.find(values, ".") >= 0)

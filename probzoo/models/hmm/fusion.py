@@ -38,7 +38,7 @@ _STRENGTHS = np.geomspace(0.1, 5, 12)
 _EMPTYING_COST = 0.6 * np.log(10)  # Wang's C
 _COINCIDENT = 1e-3  # of a scale
 _NEAR_BEST = 2.0  # in held-out log-likelihood
-_ITERATIONS, _TOL = 40, 0.05
+_ITERATIONS, _REFITS, _TOL = 40, 10, 0.05
 
 
 def choose_by_fusion(
@@ -54,8 +54,12 @@ def choose_by_fusion(
     fused = partial(_fuse, search, max_states=max_states, penalty=penalty, fuse=fuse)
     by_kind = np.zeros((2, len(_STRENGTHS)))
     for training, testing in (halves, halves[::-1]):
-        embedded = Parameters.stack([_embed(*end) for end in fused(training, [0, 1])])
-        statistics = Smoother(testing, max_states).statistics(embedded)
+        # Score each fusion as it would be returned, without the penalty's shrinkage. EM keeps copies equal.
+        embedded = [_embed(*end) for end in fused(training, [0, 1])]
+        refits = Estimator(Smoother(training, max_states), True, search.tick).climb(embedded, _REFITS, _TOL)
+        statistics = Smoother(testing, max_states).statistics(
+            Parameters.stack([r.parameters for r in refits])
+        )
         by_kind += np.reshape([testing.in_user_units(value) for value in statistics.log_likelihood], (2, -1))
     kind = int(by_kind.max(1).argmax())
     held_out, path = by_kind[kind], fused(search.trace, [kind])
