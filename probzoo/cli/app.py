@@ -1,5 +1,6 @@
 """The `probzoo` command: its subcommands, its exit codes and its messages."""
 
+import gc
 import os
 import sys
 import warnings
@@ -33,7 +34,11 @@ def main() -> None:
     _use_compilation_cache()
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(run(sys.argv[1:]))
+    # Importing and tracing make many objects and little garbage, and at exit there is no need to look.
+    gc.set_threshold(100_000)
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)
 
 
 def run(arguments: Sequence[str]) -> int:

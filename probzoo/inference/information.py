@@ -1,33 +1,36 @@
 """Standard errors from the observed information."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtri
 
 _STEP = 1e-5
 _LEAST_CURVATURE = 1e-3
+_NEGLIGIBLE = 0.01  # an error in a quantity
 
 # Takes displacements from the estimate, one in each row, and gives a row of values for each.
 Local = Callable[[np.ndarray], np.ndarray]
 
 
 def standard_errors(score: Local, quantities: Local, size: int) -> tuple[np.ndarray, bool]:
-    """sqrt(diag(J I^-1 J')) for the quantities, and whether the information I was positive definite.
+    """sqrt(diag(J I^-1 J')) for the quantities, and whether the data determine them all.
 
     I and the Jacobian J are differences of the exact score and of the quantities. Coordinates should be
-    scaled so that a unit step is a large change. A direction without curvature gets a very large error.
+    scaled so that a unit step is a large change, and so should the quantities. A direction without
+    curvature gives a very large error to the quantities that it moves.
     """
     displacements = np.vstack([np.zeros(size), _STEP * np.eye(size)])
     hessian, jacobian = ((f[1:] - f[0]) / _STEP for f in (score(displacements), quantities(displacements)))
     curvatures, directions = np.linalg.eigh(-(hessian + hessian.T) / 2)
-    variances = (jacobian.T @ directions) ** 2 @ (1 / np.maximum(curvatures, _LEAST_CURVATURE))
-    return np.sqrt(variances), bool(curvatures.min() > _LEAST_CURVATURE)
+    by_direction = (jacobian.T @ directions) ** 2 / np.maximum(curvatures, _LEAST_CURVATURE)
+    undetermined = by_direction[:, curvatures <= _LEAST_CURVATURE].sum(1)
+    return np.sqrt(by_direction.sum(1)), bool(undetermined.max() < _NEGLIGIBLE**2)
 
 
 def normal_quantile(level: float) -> float:
     """z such that P(|Z| < z) = level."""
-    return float(ndtri((1 + level) / 2))
+    return -NormalDist().inv_cdf((1 - level) / 2)
 
 
 def probability_interval(

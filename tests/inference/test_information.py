@@ -18,6 +18,10 @@ def test_a_flat_direction_is_reported():
     assert 10 < errors[1] < np.inf
 
 
+def test_a_flat_direction_that_moves_nothing_is_harmless():
+    assert standard_errors(lambda d: -d * [4, 0], lambda d: d * [1, 1e-6], 2)[1]
+
+
 def test_interval_is_wilsons_for_a_binomial():
     successes = np.array([0, 3, 50])
     probs = successes / 50

@@ -6,7 +6,7 @@ MacKay Altman, "Assessing the goodness-of-fit of hidden Markov models", 2004.
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtr
+import scipy  # its submodules load on first use
 
 from probzoo.models.hmm.parameters import Parameters
 from probzoo.models.hmm.trace import Trace
@@ -31,5 +31,5 @@ class PairDistribution(NamedTuple):
 
     def fitted(self, parameters: Parameters, shares: np.ndarray) -> np.ndarray:
         """F(a, b) = sum_ij shares_i P_ij Phi_i(a) Phi_j(b)."""
-        below = ndtr((self.grid[:, None] - parameters.means) / parameters.scales)
+        below = scipy.special.ndtr((self.grid[:, None] - parameters.means) / parameters.scales)
         return below * shares @ parameters.transition @ below.T

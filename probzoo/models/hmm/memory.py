@@ -4,7 +4,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy  # its submodules load on first use
 
 from probzoo.models.hmm.estimation import Estimator
 from probzoo.models.hmm.expectation import Smoother
@@ -39,5 +39,5 @@ def memory_test(trace: Trace, estimate: Parameters, stationary: bool, counts: np
     leader = max(estimator.climb(starts, 20, 1e-2), key=lambda solution: solution.merit)
     null = float(estimator.climb([leader.parameters], 1000, 1e-4)[0].statistics.log_likelihood)
     statistic, freedom = max(2 * (fitted - null), 0.0), (states - 1) ** 2
-    p_value = chdtrc(freedom, statistic) / (2 if states == 2 else 1)
+    p_value = scipy.special.chdtrc(freedom, statistic) / (2 if states == 2 else 1)
     return MemoryTest(statistic, float(p_value), freedom, trace.in_user_units(null))

@@ -179,7 +179,9 @@ class HMM:
             notes = list(fit_notes(data, trace, solution, self._stationary))
         if automatic and 1 < solution.states == self.max_states:
             notes.insert(
-                0, f"The number of states stopped at max_states={most}; more may score better still."
+                0,
+                f"The number of states stopped at max_states={most}, and more may score better still. Drift "
+                "and correlated noise earn states too, so check the plot before you read each as a real one.",
             )
         if not solution.converged:
             notes.insert(

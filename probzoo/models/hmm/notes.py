@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy  # its submodules load on first use
 
 from probzoo.core.sequences import Sequences
 from probzoo.models.hmm.estimation import FEW_POINTS, Solution
@@ -54,7 +54,7 @@ def fit_notes(data: Sequences, trace: Trace, solution: Solution, stationary: boo
     if stationary and solution.states > 1 and len(data.lengths) >= 5:
         firsts = statistics.firsts + 1e-12
         deviance = 2 * firsts @ np.log(firsts / firsts.sum() / parameters.initial)
-        if chdtrc(solution.states - 1, max(deviance, 0)) < 1e-4:
+        if scipy.special.chdtrc(solution.states - 1, max(deviance, 0)) < 1e-4:
             yield (
                 "The sequences do not start in equilibrium, which biases the transition matrix. "
                 'Use initial="estimated".'
