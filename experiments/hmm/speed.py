@@ -17,7 +17,7 @@ from experiments.processes import in_fresh_process
 
 _SLACK = 0.01
 _MAX_ITERATIONS = 100
-_REPEATS = 3
+_REPEATS, _ENOUGH_SECONDS = 7, 10
 
 Start = tuple[np.ndarray, ...]  # means, scales, transition, initial
 
@@ -54,9 +54,11 @@ def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def _warm(call: Callable[[], Any]) -> float:
-    """The best of a few runs, or of one where a run is long enough to average out the noise."""
-    first = _timed(call)[0]
-    return first if first > 20 else min(first, *(_timed(call)[0] for _ in range(_REPEATS - 1)))
+    """The best of several runs, or of fewer where they are long enough to average out the noise."""
+    seconds: list[float] = []
+    while len(seconds) < _REPEATS and sum(seconds) < _ENOUGH_SECONDS:
+        seconds.append(_timed(call)[0])
+    return min(seconds)
 
 
 def _steps_needed(log_likelihoods: list[float], goal: float) -> int:

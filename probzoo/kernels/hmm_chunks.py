@@ -132,11 +132,11 @@ def guess_edges(heads: Chunks, tails: Chunks) -> Messages:
 
     def step(later: Array, row: _Pair) -> tuple[Array, None]:
         likelihood, start = row
-        earlier = _apply(heads.transition, later * likelihood) * (1 - start) + start
-        return earlier / _total(earlier), None
+        weights = later * likelihood
+        return _apply(heads.transition, weights) * ((1 - start) / _total(weights)) + start, None
 
     first, _ = lax.scan(step, flat, (heads.likelihoods, heads.starts), reverse=True)
-    return _filter(tails, flat)[0][-1], first
+    return _filter(tails, flat)[0][-1], first / _total(first)
 
 
 def edge_error(transition: Transition, guessed: Messages, found: Messages) -> Float[Array, ""]:

@@ -119,7 +119,16 @@ def test_installed_command_reads_standard_input_and_caches_its_code():
     finished = subprocess.run([script, "hmm", "-"], input=text, capture_output=True, text=True)
     assert (finished.returncode, finished.stderr) == (0, "")
     assert "2 states, 200 points" in finished.stdout
-    assert any(Path(os.environ["XDG_CACHE_HOME"], "probzoo").glob("*smooth_tile*"))
+    assert any(Path(os.environ["XDG_CACHE_HOME"], "probzoo").glob("*smooth*"))
+
+
+def test_demo_recovers_the_simulated_molecule(command):
+    assert command("demo --out run")[::2] == (0, "")
+    summary = pz.load("run/fit.nc").summary()
+    truth = {"means": [10, 14, 19], "scales": [1, 1.6, 1.2], "dwell": [1 / 0.015, 1 / 0.04, 1 / 0.012]}
+    for name, values in truth.items():
+        rows = summary.filter(like=name, axis=0)
+        assert (np.abs(rows["estimate"] - values) < 3.5 * rows["se"]).all()
 
 
 def test_help_imports_nothing_heavy():

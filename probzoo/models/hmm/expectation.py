@@ -1,7 +1,6 @@
 """The E-step, spread over tiles of the data, batches of parameter sets, and cores."""
 
 from functools import partial
-from typing import Literal
 
 import jax
 import numpy as np
@@ -13,14 +12,15 @@ from probzoo.models.hmm import tiles
 from probzoo.models.hmm.parameters import Parameters, Statistics
 from probzoo.models.hmm.trace import Trace
 
-_TILE_SIZE = 1 << 14  # about what stays in cache, yet enough work to hide the cost of a call
+_TILE_SIZE = 1 << 14  # enough work to hide the cost of a call; long data get wider tiles
 _LONG_CHUNK = 256
+_NARROW_WINDOW, _WIDE_WINDOW = 24, 96  # steps from which a chunk's edges are guessed
 _MAX_BATCH = 8
 _MAX_EDGE_ERROR = 1e-7  # about the most that guessing may cost the log-likelihood
-_SKIPS_AFTER_A_MISS = 10
+_HOPELESS = 1000.0  # an edge error that a wider window would not mend
+_SKIPS_AFTER_A_MISS = 30
 
 _Pair = tuple[np.ndarray, np.ndarray]
-_Output = Literal["packed", "probs"]
 
 
 class Smoother:
@@ -34,10 +34,10 @@ class Smoother:
         if size <= _TILE_SIZE and not self._unlinked:
             self._tiles = [tiles.whole_tile(trace)]
         else:
-            widening = 1 if size <= 16 * _TILE_SIZE or states > 5 else 4 if states <= 3 else 2
+            widening = 1 if size <= 8 * _TILE_SIZE else 2 if size <= 48 * _TILE_SIZE else 16
             self._tiles = tiles.cut_tiles(trace, _TILE_SIZE * widening, _LONG_CHUNK)
         self._batch = int(np.clip(_TILE_SIZE // 2 // size, 1, _MAX_BATCH))
-        self._guesses_to_skip = 0
+        self._window, self._guesses_to_skip = _NARROW_WINDOW, 0
 
     def statistics(self, parameters: Parameters) -> Statistics:
         return Statistics.unpack(self.packed_statistics(parameters), self.states)
@@ -61,39 +61,41 @@ class Smoother:
         probs /= probs.sum(1, keepdims=True)
         return probs
 
-    def _over_tiles(self, batch: Parameters, wanted: _Output) -> list[np.ndarray]:
+    def _over_tiles(self, batch: Parameters, wanted: tiles.Output) -> list[np.ndarray]:
         if len(self._tiles) == 1 and not self._unlinked:
-            return [np.asarray(getattr(tiles.smooth_tile(batch, self._tiles[0], None, None), wanted))]
+            return [np.asarray(getattr(tiles.smooth_whole(batch, self._tiles[0]), wanted))]
         batch = jax.device_put(batch)
         if self._unlinked:
             flat = np.ones((1, self.states, _TILE_SIZE // _LONG_CHUNK))
             return self._smooth(batch, (flat, flat), (flat, flat), wanted)[0]
-        if self._guesses_to_skip:
-            self._guesses_to_skip -= 1
-        else:
-            edges = np.concatenate(thread_map(partial(tiles.guess_tile_edges, batch), self._tiles), axis=-1)
+        self._guesses_to_skip = max(self._guesses_to_skip - 1, 0)
+        while not self._guesses_to_skip:
+            guess = partial(tiles.guess_tile_edges, self._window, batch)
+            edges = np.concatenate(thread_map(guess, self._tiles), axis=-1)
             onward, back = edges[:, 0], edges[:, 1]
             # What wraps around meets the start of a sequence, and so says nothing.
             messages = np.roll(onward, 1, axis=-1), np.roll(back, -1, axis=-1)
             outputs, error = self._smooth(batch, messages, (onward, back), wanted)
             if error < _MAX_EDGE_ERROR:
                 return outputs
-            self._guesses_to_skip = _SKIPS_AFTER_A_MISS
+            if self._window == _WIDE_WINDOW or error > _HOPELESS:
+                self._guesses_to_skip = _SKIPS_AFTER_A_MISS
+            self._window = _WIDE_WINDOW
         operators = np.concatenate(thread_map(partial(tiles.tile_operators, batch), self._tiles), axis=-1)
         # Operators of ones say nothing, so padding with them only saves compiling for each length.
         messages = jax.device_get(tiles.pass_messages(pad(operators, bucket(operators.shape[-1]), 1)))
         return self._smooth(batch, messages, messages, wanted)[0]
 
     def _smooth(
-        self, batch: Parameters, messages: _Pair, guesses: _Pair, wanted: _Output
+        self, batch: Parameters, messages: _Pair, guesses: _Pair, wanted: tiles.Output
     ) -> tuple[list[np.ndarray], float]:
         lanes = self._tiles[0].values.shape[1]
 
         def smooth(number: int) -> tuple[np.ndarray, float]:
             own = np.s_[..., number * lanes : (number + 1) * lanes]
             pairs = ((onward[own], back[own]) for onward, back in (messages, guesses))
-            outcome = tiles.smooth_tile(batch, self._tiles[number], *pairs)
-            return np.asarray(getattr(outcome, wanted)), np.asarray(outcome.edge_error).sum()
+            output, error = tiles.smooth_tile(wanted, batch, self._tiles[number], *pairs)
+            return np.asarray(output), np.asarray(error).sum()
 
         outputs, errors = zip(*thread_map(smooth, range(len(self._tiles))), strict=True)
         return list(outputs), sum(errors)

@@ -3,8 +3,9 @@
 The compiled functions take a batch of parameter sets.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,9 @@ from probzoo.models.hmm.parameters import Parameters
 from probzoo.models.hmm.trace import Trace
 
 _CONTINUES, _STARTS, _PADDING = range(3)
-_WINDOW = 64  # steps at each end of a chunk from which its edges are guessed
+_STRIP_VALUES = 1 << 16
+
+Output = Literal["packed", "probs"]
 
 
 class Tile(NamedTuple):
@@ -58,20 +61,43 @@ def cut_tiles(trace: Trace, size: int, steps: int) -> list[Tile]:
     return jax.device_put([tile(first) for first in range(0, len(trace.values), size)])
 
 
+def _in_strips(function: Callable[..., Any], states: int, tile: Tile, *others: Any) -> Any:
+    """Apply `function` to a few lanes at a time, so that its arrays stay in cache. Strips come first."""
+    steps, all_lanes = tile.values.shape
+    lanes = min(all_lanes, max(32, 1 << (_STRIP_VALUES // (states * steps)).bit_length() - 1))
+
+    def cut(array: Array) -> Array:
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], -1, lanes), -2, 0)
+
+    return jax.lax.map(lambda strip: function(*strip), jax.tree.map(cut, (tile, *others)))
+
+
+def _joined(strips: Float[Array, "strips *rest few"]) -> Float[Array, "*rest lanes"]:
+    return jnp.moveaxis(strips, 0, -2).reshape(*strips.shape[1:-1], -1)
+
+
 @jax.jit
 @partial(jax.vmap, in_axes=(0, None))
 def tile_operators(parameters: Parameters, tile: Tile) -> Operators:
-    return hmm_chunks.chunk_operators(tile.chunks(parameters))
+    def operators(strip: Tile) -> Operators:
+        return hmm_chunks.chunk_operators(strip.chunks(parameters))
+
+    return _joined(_in_strips(operators, len(parameters.means), tile))
 
 
 pass_messages = jax.jit(jax.vmap(hmm_chunks.chunk_messages))
 
 
-@jax.jit
-@partial(jax.vmap, in_axes=(0, None))
-def guess_tile_edges(parameters: Parameters, tile: Tile) -> Float[Array, "2 states lanes"]:
-    windows = (Tile(tile.values[rows], tile.roles[rows]) for rows in (np.s_[:_WINDOW], np.s_[-_WINDOW:]))
-    return jnp.stack(hmm_chunks.guess_edges(*(window.chunks(parameters) for window in windows)))
+@partial(jax.jit, static_argnums=0)
+@partial(jax.vmap, in_axes=(None, 0, None))
+def guess_tile_edges(window: int, parameters: Parameters, tile: Tile) -> Float[Array, "2 states lanes"]:
+    """Each chunk's edges, from `window` steps at either end."""
+
+    def guess(*ends: Tile) -> Array:
+        return jnp.stack(hmm_chunks.guess_edges(*(end.chunks(parameters) for end in ends)))
+
+    ends = (Tile(tile.values[rows], tile.roles[rows]) for rows in (np.s_[:window], np.s_[-window:]))
+    return _joined(_in_strips(guess, len(parameters.means), *ends))
 
 
 class TileOutcome(NamedTuple):
@@ -80,10 +106,8 @@ class TileOutcome(NamedTuple):
     edge_error: Float[Array, ""] | None
 
 
-@jax.jit
-@partial(jax.vmap, in_axes=(0, None, 0, 0))
-def smooth_tile(
-    parameters: Parameters, tile: Tile, messages: Messages | None, guesses: Messages | None
+def _smooth(
+    parameters: Parameters, tile: Tile, messages: Messages | None = None, guesses: Messages | None = None
 ) -> TileOutcome:
     chunks = tile.chunks(parameters)
     smoothed = hmm_chunks.smooth_chunks(chunks, messages)
@@ -95,3 +119,16 @@ def smooth_tile(
     packed = jnp.concatenate([smoothed.log_likelihood[None], *sums, smoothed.transition_counts.ravel()])
     error = guesses and hmm_chunks.edge_error(chunks.transition, guesses, smoothed.edges)
     return TileOutcome(packed, smoothed.probs, error)
+
+
+smooth_whole = jax.jit(jax.vmap(_smooth, in_axes=(0, None)))
+
+
+@partial(jax.jit, static_argnums=0)
+@partial(jax.vmap, in_axes=(None, 0, None, 0, 0))
+def smooth_tile(
+    wanted: Output, parameters: Parameters, tile: Tile, messages: Messages, guesses: Messages
+) -> tuple[Array, Float[Array, ""]]:
+    """One part of the outcome for a tile among others, and the error of the guessed edges."""
+    outcome = _in_strips(partial(_smooth, parameters), len(parameters.means), tile, messages, guesses)
+    return outcome.packed.sum(0) if wanted == "packed" else _joined(outcome.probs), outcome.edge_error.sum()

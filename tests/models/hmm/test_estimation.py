@@ -103,8 +103,14 @@ def test_decoding_new_data_equals_enumeration():
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     ("lengths", "gap", "guess_holds"),
-    [([20_001, 1, 15_000], 4.0, True), ([20_001, 1, 15_000], 0.1, False), ([256] * 60, 0.1, True)],
-    ids=["guessed edges", "long memory", "unlinked chunks"],
+    [
+        pytest.param([20_001, 1, 15_000], 4.0, True, id="guessed edges"),
+        pytest.param([20_001, 1, 15_000], 1.7, True, id="guessed from a wide window"),
+        pytest.param([20_001, 1, 15_000], 0.1, False, id="long memory"),
+        pytest.param([256] * 60, 0.1, True, id="unlinked chunks"),
+        pytest.param([500_001, 300_000], 4.0, True, id="guessed edges, in strips"),
+        pytest.param([500_001, 300_000], 0.1, False, id="long memory, in strips"),
+    ],
 )
 def test_tiled_e_step_equals_the_sequential_one(lengths, gap, guess_holds):
     transition = np.array([[0.999, 0.001], [0.002, 0.998]])
