@@ -36,6 +36,20 @@ ZOO = {
 }
 
 
+def _named_traces():
+    times = pd.date_range("2024-01-01", periods=30, freq="s", tz="Europe/Paris", name="time")
+    first, second = pz.HMM().simulate([30, 30], means=[0, 6], transition=[[0.8, 0.2], [0.2, 0.8]]).y
+    first[3] = np.nan
+    return {"µ": pd.Series(first, times, name="force"), "b": pd.Series(second, times, name="force")}
+
+
+# The small results that tests/saved keeps, by kind.
+SAVED = {
+    "hmm.fit": lambda: pz.HMM("auto").fit(_named_traces()),
+    "hmm.posterior": lambda: pz.HMM(initial="estimated").sample(_named_traces(), draws=20, chains=2),
+}
+
+
 def assert_same(left, right):
     """Exact equality of results and of all that they hold."""
     assert type(left) is type(right)
