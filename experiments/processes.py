@@ -12,10 +12,14 @@ from tqdm import tqdm
 _SPAWN = multiprocessing.get_context("spawn")  # JAX does not survive a fork
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def fresh_process() -> ProcessPoolExecutor:
     """For timings: nothing is compiled yet, and no earlier run's memory or threads linger."""
-    with ProcessPoolExecutor(1, _SPAWN, warnings.simplefilter, ("ignore",)) as pool:
-        return pool.submit(function, *arguments).result()
+    return ProcessPoolExecutor(1, _SPAWN, warnings.simplefilter, ("ignore",))
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with fresh_process() as process:
+        return process.submit(function, *arguments).result()
 
 
 def on_all_cores(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:

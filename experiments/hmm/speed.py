@@ -5,7 +5,6 @@ probzoo's start for free, and exactly as many iterations as they turn out to nee
 """
 
 import logging
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +12,13 @@ import numpy as np
 
 import probzoo as pz
 from experiments.pages import markdown
-from experiments.processes import in_fresh_process
+from experiments.racing import race, timed
 
 _SLACK = 0.01
 _MAX_ITERATIONS = 100
-_REPEATS, _ENOUGH_SECONDS = 7, 10
 
 Start = tuple[np.ndarray, ...]  # means, scales, transition, initial
+Prepared = tuple[Callable[[], Any], dict[str, Any]]
 
 
 def run(quick: bool) -> dict[str, Any]:
@@ -31,8 +30,8 @@ def run(quick: bool) -> dict[str, Any]:
         )
         goal = pz.HMM(states, initial="estimated").fit(list(y)).log_likelihood - _SLACK
         row: dict[str, Any] = {"states": states, "sequences": sequences, "gap": gap, "goal": goal}
-        for contender in (_probzoo, _hmmlearn, _dynamax):
-            row[contender.__name__[1:]] = in_fresh_process(contender, y, _k_means_start(y, states), goal)
+        contenders = {"probzoo": _probzoo, "hmmlearn": _hmmlearn, "dynamax": _dynamax}
+        row |= race(contenders, y, _k_means_start(y, states), goal)
         print(row, flush=True)
         rows.append(row)
     return {"points": points, "rows": rows}
@@ -47,20 +46,6 @@ def _k_means_start(y: np.ndarray, states: int) -> Start:
     return tuple(next(fresh_starts(trace.pilot, states, np.random.default_rng(0))).in_user_units(trace))
 
 
-def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.perf_counter()
-    outcome = call()
-    return time.perf_counter() - began, outcome
-
-
-def _warm(call: Callable[[], Any]) -> float:
-    """The best of several runs, or of fewer where they are long enough to average out the noise."""
-    seconds: list[float] = []
-    while len(seconds) < _REPEATS and sum(seconds) < _ENOUGH_SECONDS:
-        seconds.append(_timed(call)[0])
-    return min(seconds)
-
-
 def _steps_needed(log_likelihoods: list[float], goal: float) -> int:
     """Entry n is the log-likelihood after n updates."""
     if max(log_likelihoods) < goal:
@@ -68,16 +53,16 @@ def _steps_needed(log_likelihoods: list[float], goal: float) -> int:
     return int(np.argmax(np.array(log_likelihoods) >= goal))
 
 
-def _probzoo(y: np.ndarray, start: Start, goal: float) -> dict[str, Any]:
+def _probzoo(y: np.ndarray, start: Start, goal: float) -> Prepared:
     """The public call, which includes checking the input and finding the start."""
     model = pz.HMM(len(start[0]), initial="estimated", restarts=1, tol=_SLACK)
-    cold, fit = _timed(lambda: model.fit(list(y)))
+    cold, fit = timed(lambda: model.fit(list(y)))
     if fit.log_likelihood < goal:
         raise RuntimeError(f"probzoo ended {goal - fit.log_likelihood:.3g} short of the goal.")
-    return {"cold": cold, "warm": _warm(lambda: model.fit(list(y))), "iterations": fit.iterations}
+    return lambda: model.fit(list(y)), {"cold": cold, "iterations": fit.iterations}
 
 
-def _hmmlearn(y: np.ndarray, start: Start, goal: float) -> dict[str, Any]:
+def _hmmlearn(y: np.ndarray, start: Start, goal: float) -> Prepared:
     from hmmlearn.hmm import GaussianHMM
 
     logging.getLogger("hmmlearn").setLevel(logging.ERROR)
@@ -93,10 +78,10 @@ def _hmmlearn(y: np.ndarray, start: Start, goal: float) -> dict[str, Any]:
         return model.fit(column, lengths)
 
     needed = _steps_needed(list(fit(_MAX_ITERATIONS, _SLACK / 20).monitor_.history), goal)
-    return {"warm": _warm(lambda: fit(needed, -np.inf)), "iterations": needed}
+    return lambda: fit(needed, -np.inf), {"iterations": needed}
 
 
-def _dynamax(y: np.ndarray, start: Start, goal: float) -> dict[str, Any]:
+def _dynamax(y: np.ndarray, start: Start, goal: float) -> Prepared:
     """Its E- and M-step under one jit, as `fit_em` runs them, but compiled once and not at every call."""
     import jax
 
@@ -115,12 +100,12 @@ def _dynamax(y: np.ndarray, start: Start, goal: float) -> dict[str, Any]:
     ):
         model = kind(len(means), 1, **flat)
         contenders.append(_dynamax_steps(model, *model.initialize(**shared, **spread), emissions))
-    first_calls = [_timed(lambda climb=climb: climb(1))[0] for climb in contenders]
-    steps = [_timed(lambda climb=climb: climb(1))[0] for climb in contenders]
+    first_calls = [timed(lambda climb=climb: climb(1))[0] for climb in contenders]
+    steps = [timed(lambda climb=climb: climb(1))[0] for climb in contenders]
     fastest = int(np.argmin(steps))
     needed = _steps_needed(contenders[fastest](_MAX_ITERATIONS, goal), goal)
-    warm = _warm(lambda: contenders[fastest](needed))
-    return {"cold": warm + first_calls[fastest] - steps[fastest], "warm": warm, "iterations": needed}
+    compiling = first_calls[fastest] - steps[fastest]
+    return lambda: contenders[fastest](needed), {"compiling": compiling, "iterations": needed}
 
 
 def _dynamax_steps(model: Any, start: Any, properties: Any, emissions: Any) -> Callable[..., list[float]]:
@@ -150,7 +135,7 @@ def tables(result: dict[str, Any]) -> dict[str, str]:
             row["gap"],
             f"{ours['warm']:.2f} ({ours['cold']:.1f})",
             f"{hmmlearn['warm']:.2f}",
-            f"{dynamax['warm']:.2f} ({dynamax['cold']:.1f})",
+            f"{dynamax['warm']:.2f} ({dynamax['warm'] + dynamax['compiling']:.1f})",
             *(f"**{peer['warm'] / ours['warm']:.1f}**" for peer in (hmmlearn, dynamax)),
         ]
 
