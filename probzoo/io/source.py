@@ -105,9 +105,22 @@ def _unmarked_encoding(content: bytes, name: str, wanted: Sequence[str]) -> str:
             text = name_key(head.decode(encoding, "replace"))
             if all(word in text for word in typed) and _decodes(content, encoding):
                 return encoding
+    _refuse_damaged_utf8(content, name)
     encoding = "cp1252" if _decodes(content, "cp1252") else "latin-1"
     warn(f"{name} is not UTF-8 and was read as {encoding}. If names look wrong, set --encoding.")
     return encoding
+
+
+def _refuse_damaged_utf8(content: bytes, name: str) -> None:
+    """A code page seldom spells valid UTF-8, so where most letters do, the rest are damage."""
+    text = content.decode("utf-8", "replace")
+    bad = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * bad:
+        row = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(
+            f"{name}, row {row}: a byte is not UTF-8, though other text in the file is. "
+            "Mend it, or give --encoding."
+        )
 
 
 def _decodes(content: bytes, encoding: str) -> bool:

@@ -239,3 +239,8 @@ def test_what_pandas_writes_is_read_back_exactly(tmp_path_factory, values, marks
     frame.to_csv(path, sep=marks[0], decimal=marks[1], na_rep="NA", index=False)
     table = read_table(str(path))
     np.testing.assert_array_equal(table.numbers(table.find("force")), values)
+
+
+def test_stray_byte_in_utf8_is_located(read):
+    with pytest.raises(InputError, match="row 3: a byte is not UTF-8"):
+        read("état,force\nété,1\n".encode() + b"\xff,2\n", "force")
