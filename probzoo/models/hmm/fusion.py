@@ -52,10 +52,12 @@ def choose_by_fusion(
     if min(half.observed for half in halves) < 2:
         raise InputError("Half-sampling needs data at both even and odd positions. Use another criterion.")
     fused = partial(_fuse, search, max_states=max_states, penalty=penalty, fuse=fuse)
-    by_kind = np.zeros((2, len(_STRENGTHS)))
+    by_kind, half_orders = np.zeros((2, 2, len(_STRENGTHS)))
     for training, testing in (halves, halves[::-1]):
         # Score each fusion as it would be returned, without the penalty's shrinkage. EM keeps copies equal.
-        embedded = [_embed(*end) for end in fused(training, [0, 1])]
+        ends = fused(training, [0, 1])
+        half_orders = np.maximum(half_orders, _orders(ends).reshape(2, -1))
+        embedded = [_embed(*end) for end in ends]
         refits = Estimator(Smoother(training, max_states), True, search.tick).climb(embedded, _REFITS, _TOL)
         statistics = Smoother(testing, max_states).statistics(
             Parameters.stack([r.parameters for r in refits])
@@ -63,15 +65,19 @@ def choose_by_fusion(
         by_kind += np.reshape([testing.in_user_units(value) for value in statistics.log_likelihood], (2, -1))
     kind = int(by_kind.max(1).argmax())
     held_out, path = by_kind[kind], fused(search.trace, [kind])
-    # A range of strengths gives one order and nearly one score. Its middle carries over best to all the data.
+    # Spare states hardly change the score, so take the fewest that come near the best: on the halves, or
+    # on all the data in the middle of that range of strengths.
     near_best = np.flatnonzero(held_out >= held_out.max() - _NEAR_BEST)
-    chosen = near_best[len(near_best) // 2]
+    middle = near_best[len(near_best) // 2]
+    order = min(half_orders[kind, near_best].min(), _orders(path)[middle])
+    misses = np.abs(_orders(path) - order - 0.25)  # of two equal misses, the larger model
+    chosen = np.lexsort((np.abs(np.arange(len(path)) - middle), misses))[0]
     penalised, groups = path[chosen]
     start = merge(penalised, groups, penalised.initial)
     refit = search.estimator(len(start.means)).climb([start], search.max_iter, search.tol)[0]
     scores = pd.DataFrame(
         {
-            "states": [groups.max() + 1 for _, groups in path],
+            "states": _orders(path),
             "held_out_log_likelihood": held_out,
             "chosen": np.arange(len(_STRENGTHS)) == chosen,
         },
@@ -80,6 +86,10 @@ def choose_by_fusion(
     if fuse == "scale":  # a search by likelihood would tell the states apart by mean again
         return refit, scores
     return search.best(refit.states, refit), scores
+
+
+def _orders(ends: list[tuple[Parameters, np.ndarray]]) -> np.ndarray:
+    return np.array([groups.max() + 1 for _, groups in ends])
 
 
 def _fuse(

@@ -8,8 +8,11 @@ def three_states(seed):
     return pz.HMM(3).simulate([250] * 4, means=[0, 4, 9], transition=0.1 + 0.7 * np.eye(3), seed=seed).y
 
 
-THREE = three_states(0)
-EQUAL_MEANS = pz.HMM().simulate([50] * 20, means=[0, 0], scales=[0.6, 2.5]).y
+def equal_means(seed):
+    return pz.HMM().simulate([50] * 20, means=[0, 0], scales=[0.6, 2.5], seed=seed).y
+
+
+THREE, EQUAL_MEANS = three_states(0), equal_means(0)
 
 
 def test_scores_follow_their_definitions():
@@ -70,7 +73,8 @@ def test_double_penalty_fuses_spare_states(penalty):
 @pytest.mark.filterwarnings("ignore::probzoo.ProbzooWarning")
 def test_the_printed_penalty_sees_scales_and_not_means():
     model = pz.HMM("auto", 5, criterion="penalized", fuse="scale")
-    assert model.fit(EQUAL_MEANS).n_states == 2
+    orders = [model.fit(equal_means(seed)).n_states for seed in range(7)]
+    assert np.bincount(orders).argmax() == min(orders) == 2
     assert model.fit(THREE).scores["states"].iloc[-3:].tolist() == [1, 1, 1]
 
 
