@@ -7,15 +7,19 @@ from probzoo.core.errors import ConvergenceWarning, InputError, ProbzooWarning
 
 if TYPE_CHECKING:
     from probzoo import datasets, inference, kernels
+    from probzoo.models.changepoint.model import ChangePoint
     from probzoo.models.hmm.model import HMM
     from probzoo.models.registry import load
+    from probzoo.models.selection.model import VariableSelection
 
 __version__ = "0.1.0"
 __all__ = [
     "HMM",
+    "ChangePoint",
     "ConvergenceWarning",
     "InputError",
     "ProbzooWarning",
+    "VariableSelection",
     "datasets",
     "inference",
     "kernels",
@@ -23,7 +27,12 @@ __all__ = [
 ]
 
 # Imported on first use, so that `probzoo --help` does not wait for JAX.
-_HOMES = {"HMM": "probzoo.models.hmm.model", "load": "probzoo.models.registry"}
+_HOMES = {
+    "HMM": "probzoo.models.hmm.model",
+    "ChangePoint": "probzoo.models.changepoint.model",
+    "VariableSelection": "probzoo.models.selection.model",
+    "load": "probzoo.models.registry",
+}
 
 
 def __getattr__(name: str) -> Any:

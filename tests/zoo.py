@@ -15,23 +15,39 @@ class Entry(NamedTuple):
     simulate: Callable[[int], tuple]  # from a seed to the arguments of `fit`, always of one shape
     promised: tuple[str, ...]  # attributes of a fit
     bad_arguments: list[tuple]
-    has_posterior: bool
+    sampling: dict[str, int] | None  # options for a short run, if it has a posterior
 
+
+_BAD_SERIES = [
+    ([],),
+    ([np.nan] * 9,),
+    ([0, 1, 2, np.inf, 4],),
+    (["a", "b", "c", "d"],),
+    (np.ones((5, 3)),),
+    (None,),
+]
 
 ZOO = {
     "hmm": Entry(
         pz.HMM(states=2),
         lambda seed: (pz.HMM(states=2).simulate(200, seed=seed).y,),
         ("n_states", "means", "scales", "transition", "log_likelihood", "state_probs", "path"),
-        [
-            ([],),
-            ([np.nan] * 9,),
-            ([0, 1, 2, np.inf, 4],),
-            (["a", "b", "c", "d"],),
-            (np.ones((5, 3)),),
-            (None,),
-        ],
-        has_posterior=True,
+        _BAD_SERIES,
+        {"draws": 300, "chains": 2, "warmup": 100},
+    ),
+    "changepoint": Entry(
+        pz.ChangePoint(),
+        lambda seed: (pz.ChangePoint().simulate(120, means=[0, 1.5], seed=seed).y,),
+        ("count_probs", "change_probs", "changes"),
+        _BAD_SERIES,
+        {"draws": 500, "chains": 2},
+    ),
+    "select": Entry(
+        pz.VariableSelection(),
+        lambda seed: tuple(pz.VariableSelection().simulate(coefficients=[1, 0.2, 0, 0], seed=seed)),
+        ("size_probs", "inclusion_probs", "best_model"),
+        [*((np.eye(5), *y) for y in _BAD_SERIES), *((*X, range(5)) for X in _BAD_SERIES)],
+        {"draws": 500, "chains": 2},
     ),
 }
 
@@ -43,10 +59,22 @@ def _named_traces():
     return {"µ": pd.Series(first, times, name="force"), "b": pd.Series(second, times, name="force")}
 
 
+def _small_regression():
+    fields = pz.datasets.harvest()[:20]
+    return fields[["rain", "sun", "nitrogen"]], fields["yield"]
+
+
 # The small results that tests/saved keeps, by kind.
 SAVED = {
     "hmm.fit": lambda: pz.HMM("auto").fit(_named_traces()),
     "hmm.posterior": lambda: pz.HMM(initial="estimated").sample(_named_traces(), draws=20, chains=2),
+    "changepoint.fit": lambda: pz.ChangePoint().fit(pz.datasets.river()[50:150]),
+    "changepoint.posterior": lambda: pz.ChangePoint().sample(pz.datasets.river()[50:150], draws=20, chains=2),
+    "select.fit": lambda: pz.VariableSelection().fit(*_small_regression()),
+    "select.posterior": lambda: pz.VariableSelection().sample(*_small_regression(), draws=20, chains=2),
+    "samc.posterior": lambda: pz.inference.run_pop_samc(
+        lambda x: -x @ x, [0, 0], evaluations=16_000, draws=20, chains=1
+    ),
 }
 
 

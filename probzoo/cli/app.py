@@ -10,9 +10,11 @@ from pathlib import Path
 import click
 
 from probzoo import __version__
+from probzoo.cli.changepoint import changepoint
 from probzoo.cli.demo import demo
 from probzoo.cli.hmm import hmm
 from probzoo.cli.predict import predict
+from probzoo.cli.select import select
 from probzoo.core.errors import InputError, ProbzooWarning
 
 _CACHE_BYTES = 500_000_000
@@ -24,7 +26,7 @@ def app() -> None:
     """Fit probabilistic models to tables of data. Try: probzoo demo"""
 
 
-for command in (hmm, predict, demo):
+for command in (hmm, changepoint, select, predict, demo):
     app.add_command(command)
 
 

@@ -4,11 +4,17 @@ from pathlib import Path
 
 import click
 
+from probzoo.cli.changepoint import changepoint
 from probzoo.cli.hmm import hmm
+from probzoo.cli.select import select
 from probzoo.datasets import _path_of
 
 # For each model: its command, its data set, and the options that a user would type.
-_DEMOS = {"hmm": (hmm, "hopping", ["--column", "extension_nm", "--time", "time_s", "--states", "auto"])}
+_DEMOS = {
+    "hmm": (hmm, "hopping", ["--column", "extension_nm", "--time", "time_s", "--states", "auto"]),
+    "changepoint": (changepoint, "river", []),
+    "select": (select, "harvest", ["--response", "yield"]),
+}
 
 
 @click.command(short_help="Fit a model to example data.")

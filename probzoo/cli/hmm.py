@@ -31,6 +31,7 @@ from probzoo.cli.report import aligned, check_output, report, with_interval
 @click.option("--memory-test", is_flag=True, help="Test whether the next state depends on this one.")
 @click.option("--goodness-of-fit", is_flag=True, help="Compare the fitted and the empirical law of pairs.")
 @shared.sampling_options
+@shared.warmup_option
 @shared.run_options
 @shared.reader_options
 def hmm(seed: int, out: Path | None, memory_test: bool, goodness_of_fit: bool, **options: Any) -> None:
@@ -67,11 +68,11 @@ def hmm(seed: int, out: Path | None, memory_test: bool, goodness_of_fit: bool, *
 
 def _describe(result: Any, fit: Any) -> list[str]:
     summary, states = result.summary(), range(fit.n_states)
-    estimates = summary.iloc[:, 0]
+    estimates, intervals = summary.iloc[:, 0], summary[[summary.columns[0], "lower", "upper"]]
     rows = [["state", "mean (95% interval)", "scale (95% interval)", *(f"to {state}" for state in states)]]
     for state in states:
         moves = [f"{estimates.get(f'transition[{state}, {to}]', 1.0):.4f}" for to in states]
-        emission = [with_interval(summary.loc[f"{name}[{state}]"]) for name in ("means", "scales")]
+        emission = [with_interval(*intervals.loc[f"{name}[{state}]"]) for name in ("means", "scales")]
         rows.append([str(state), *emission, *moves])
     lines = [
         repr(result).strip("<>"),

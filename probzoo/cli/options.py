@@ -47,7 +47,10 @@ sampling_options = _bundle(
     click.option("--sample", is_flag=True, help="Draw the posterior; fit.nc then holds the draws too."),
     click.option("--draws", type=int, help="Draws to keep on each chain.  [default: 1000]"),
     click.option("--chains", type=int, help="The number of chains.  [default: 4]"),
-    click.option("--warmup", type=int, help="Draws to discard first.  [default: 500]"),
+)
+warmup_option = click.option("--warmup", type=int, help="Draws to discard first.  [default: 500]")
+evaluations_option = click.option(
+    "--evaluations", type=int, help="Moves for pop-samc, samc or rjmcmc.  [default: until precise enough]"
 )
 run_options = _bundle(
     click.option(
@@ -64,7 +67,7 @@ run_options = _bundle(
 
 def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
     """Remove `names` from a command's options, and return those that the user gave."""
-    return {name: value for name in names if (value := options.pop(name)) is not None}
+    return {name: value for name in names if (value := options.pop(name, None)) is not None}
 
 
 def take_read_options(options: dict[str, Any]) -> ReadOptions:

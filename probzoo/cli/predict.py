@@ -8,6 +8,7 @@ import click
 
 from probzoo.cli import options as shared
 from probzoo.cli.report import check_output, write_files
+from probzoo.core.errors import InputError
 
 
 @click.command(short_help="Apply a saved fit to new data.")
@@ -23,7 +24,8 @@ from probzoo.cli.report import check_output, write_files
 def predict(fit: str, out: Path | None, **options: Any) -> None:
     """Apply the saved FIT to the data in FILES, and give a CSV row for each observation.
 
-    Without --column, it reads the column that was fitted, or else the only numeric one.
+    For an HMM, it reads the column that was fitted, or else the only numeric one, unless --column names
+    another. For a regression, it reads the inputs by their names.
     """
     from probzoo import load
     from probzoo.io.output import write_csv
@@ -32,10 +34,24 @@ def predict(fit: str, out: Path | None, **options: Any) -> None:
         out = out if out.suffix.lower() == ".csv" else out / "predictions.csv"
         check_output(out.parent, (fit, *options["files"]), (out.name,))
     result = load(fit)
-    name = getattr(result, "fit", result)._data.name
-    table = result.decode(shared.take_sequences(options, usual_column=name))
+    if hasattr(result, "decode"):
+        name = getattr(result, "fit", result)._data.name
+        table = result.decode(shared.take_sequences(options, usual_column=name))
+    elif hasattr(result, "predict"):
+        table = _regression_table(result, options)
+    else:
+        raise InputError(f"{fit} describes only what it was fitted to, and so has nothing to predict.")
     if out is None:
         write_csv(table, sys.stdout)
     else:
         write_files(out.parent, {out.name: lambda path: write_csv(table, path)})
         click.echo(f"Wrote {len(table):,} rows to {out}")
+
+
+def _regression_table(result: Any, options: dict[str, Any]) -> Any:
+    from probzoo.io.regression import read_inputs
+
+    if len(options["files"]) > 1 or any(options[name] for name in ("columns", "time", "sequence")):
+        raise InputError("A regression takes one file, and no --column, --time or --sequence.")
+    names = getattr(result, "fit", result)._data.names
+    return result.predict(read_inputs(options["files"][0], names, shared.take_read_options(options))).table()

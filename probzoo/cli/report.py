@@ -1,5 +1,6 @@
 """What every model's command prints and writes."""
 
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -12,8 +13,6 @@ from probzoo.core.errors import InputError
 from probzoo.core.files import reason, write_atomically
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from probzoo.core.result import Result
 
 OUTPUT_NAMES = ("summary.json", "table.csv", "plot.png", "fit.nc")
@@ -73,11 +72,8 @@ def report(
     click.echo("\n".join(lines))
 
 
-def with_interval(row: "pd.Series") -> str:
+def with_interval(estimate: float, lower: float, upper: float) -> str:
     """An estimate and its interval, to two digits of the interval's width or of the estimate."""
-    import math
-
-    estimate, lower, upper = row.iloc[0], row["lower"], row["upper"]
     width = min(gap for gap in (upper - estimate, estimate - lower, math.inf) if gap > 0)
     place = math.floor(math.log10(width)) - 1 if width < math.inf else -2
 
@@ -87,6 +83,18 @@ def with_interval(row: "pd.Series") -> str:
         return f"{value:.{min(max(math.floor(math.log10(abs(value) or 1)) - place, 1), 9)}e}"
 
     return f"{text(estimate)} ({text(lower)} to {text(upper)})"
+
+
+def status(result: Any, fit: Any) -> str:
+    """For models that are solved exactly or by sampling."""
+    error = "" if fit.method == "exact" else f", Monte Carlo error up to {fit.monte_carlo_error:.3f}"
+    return f"Method {fit.method}{error}{'' if result.converged else ', NOT converged'}"
+
+
+def likeliest(probs: Any) -> str:
+    """The few most probable values of a count."""
+    counts = sorted(count for count in (-probs).argsort()[:5] if probs[count] >= min(0.005, probs.max()))
+    return ", ".join(f"{count} ({probs[count]:.1%})" for count in counts)
 
 
 def aligned(rows: list[list[str]]) -> list[str]:

@@ -1,6 +1,5 @@
 """Posterior draws: their summary, their convergence check and their export to ArviZ."""
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import number_between
-from probzoo.core.errors import warn
+from probzoo.core.errors import InputError, warn
 from probzoo.core.result import Result
+from probzoo.core.storage import Record
 
 _MAX_R_HAT = 1.05
 _MIN_ESS = 100
@@ -26,7 +26,7 @@ class Posterior(Result):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior mean, standard deviation and equal-tailed interval, with `ess` and `r_hat`."""
         tail = (1 - number_between("level", level, 0, 1)) / 2
-        names, columns = _flatten(self.draws)
+        names, columns = flatten(self.draws, self._labels())
         lower, upper = np.quantile(columns, [tail, 1 - tail], axis=(0, 1))
         ess, r_hat = _diagnostics(columns)
         mean, sd = columns.mean((0, 1)), columns.std((0, 1), ddof=1)
@@ -49,37 +49,54 @@ class Posterior(Result):
             counted = {axis: np.arange(size) for axis, size in unlabelled.sizes.items()}
             return unlabelled.assign_coords({**counted, **coords})
 
-        positions, observed = self._observed()
+        def axes(name: str) -> tuple[str, ...]:
+            numbered = tuple(f"{name}_dim_{axis}" for axis in range(self.draws[name].ndim - 2))
+            return "chain", "draw", *self._axes.get(name, numbered)
+
+        labels = {axes(name)[2]: np.array(names) for name, names in self._labels().items()}
         groups = {
-            "posterior": dataset(
-                {name: (("chain", "draw", *self._axes[name]), a.copy()) for name, a in self.draws.items()}
-            ),
-            "observed_data": dataset({"y": ("observation", observed)}, observation=positions),
+            "posterior": dataset({name: (axes(name), a.copy()) for name, a in self.draws.items()}, **labels)
         }
+        positions, observed = self._observed()
         size = groups["posterior"].sizes["chain"] * groups["posterior"].sizes["draw"] * len(observed)
+        if size:
+            groups["observed_data"] = dataset({"y": ("observation", observed)}, observation=positions)
         if log_likelihood is None and size > _MAX_POINTWISE_VALUES:
             warn(
                 f"The pointwise log-likelihood would take {size * 8 / 1e9:.1f} GB and was left out. "
                 "Pass log_likelihood=True if you need LOO, or False to silence this."
             )
-        elif log_likelihood is None or log_likelihood:
+        elif log_likelihood or (log_likelihood is None and size):
             pointwise = (("chain", "draw", "observation"), self._pointwise_log_likelihood())
             groups["log_likelihood"] = dataset({"y": pointwise}, observation=positions)
         tree = xarray.DataTree.from_dict(groups)
         return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
 
-    @abstractmethod
-    def _observed(self) -> tuple[np.ndarray, np.ndarray]:
-        """The positions and the values of the observations that are not missing."""
+    def _labels(self) -> dict[str, list[Any]]:
+        """The user's names for the elements of vectors in `draws`."""
+        return {}
 
-    @abstractmethod
+    def _shared_record(self) -> Record:
+        return {"draws": self.draws, "converged": self.converged, "notes": self.notes}
+
+    @staticmethod
+    def _shared_fields(record: Record) -> Record:
+        return {"draws": record["draws"], "converged": record["converged"], "notes": tuple(record["notes"])}
+
+    def _observed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and the values of the observations that are not missing. A bare density has none."""
+        return np.empty(0, int), np.empty(0)
+
     def _pointwise_log_likelihood(self) -> np.ndarray:
         """log p(y_i | all other y, parameters), with the axes (chain, draw, observation)."""
+        raise InputError("This posterior holds no observations, and so no pointwise log-likelihood.")
 
 
-def mixing_problem(draws: Mapping[str, np.ndarray]) -> str | None:
+def mixing_problem(
+    draws: Mapping[str, np.ndarray], mend: str = "Take more draws, or fit a smaller model."
+) -> str | None:
     """Why the chains cannot be trusted yet, or None if they can."""
-    names, columns = _flatten(draws)
+    names, columns = flatten(draws)
     ess, r_hat = _diagnostics(columns)
     if r_hat.max() > _MAX_R_HAT:
         cause = f"R-hat of {names[r_hat.argmax()]} is {r_hat.max():.2f}, above {_MAX_R_HAT}"
@@ -87,7 +104,7 @@ def mixing_problem(draws: Mapping[str, np.ndarray]) -> str | None:
         cause = f"{names[ess.argmin()]} has {ess.min():.0f} effective draws, fewer than {_MIN_ESS}"
     else:
         return None
-    return f"The chains have not converged: {cause}. Take more draws, or fit a smaller model."
+    return f"The chains have not converged: {cause}. {mend}"
 
 
 def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -95,8 +112,14 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(position)}" if position else name for position in np.ndindex(shape)]
 
 
-def _flatten(draws: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
-    names = [element for name, array in draws.items() for element in element_names(name, array.shape[2:])]
+def flatten(
+    draws: Mapping[str, np.ndarray], labels: Mapping[str, list[Any]] | None = None
+) -> tuple[list[str], np.ndarray]:
+    """The name of each element, and its draws along a last axis."""
+    names = []
+    for name, array in draws.items():
+        labelled = [f"{name}[{label}]" for label in (labels or {}).get(name, [])]
+        names += labelled or element_names(name, array.shape[2:])
     return names, np.concatenate([array.reshape(*array.shape[:2], -1) for array in draws.values()], axis=2)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
+from probzoo.core.labels import storable, unused
 
 MAX_POINTS = 100_000_000
 
@@ -59,20 +60,16 @@ class Sequences:
             index = pd.Index(np.arange(len(self.values)) - np.repeat(self.offsets, self.lengths))
         leading = {} if self.labels is None else {"sequence": self.labels.repeat(self.lengths).to_numpy()}
         taken = [*leading, *columns]
-        name = _unused(self.name, taken)
-        index = index.rename(_unused(index.name or "index", [*taken, name]))
+        name = unused(self.name, taken)
+        index = index.rename(unused(index.name or "index", [*taken, name]))
         return pd.DataFrame({**leading, name: self.values, **columns}, index=index)
 
 
-def _unused(name: str, taken: list[str]) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
-
-
-def as_sequences(y: Any, argument: str = "y") -> Sequences:
+def as_sequences(y: Any, argument: str = "y", limit: int = MAX_POINTS) -> Sequences:
     """Accept a 1-D array, list or Series, or a list or dict of them."""
     labels: pd.Index | None = None
     if isinstance(y, Mapping):
-        labels, parts = _storable(pd.Index(list(y), tupleize_cols=False)), list(y.values())
+        labels, parts = storable(pd.Index(list(y), tupleize_cols=False)), list(y.values())
     elif _is_list_of_sequences(y):
         parts = list(y)
         labels = _labels_from_names(parts)
@@ -84,8 +81,8 @@ def as_sequences(y: Any, argument: str = "y") -> Sequences:
     if not parts:
         raise InputError(f"{argument} is empty. Give at least one sequence.")
     size = sum(len(part) for part in parts if _is_sized(part))
-    if size > MAX_POINTS:
-        raise InputError(f"{argument} has {size:,} points; the limit is {MAX_POINTS:,}. Thin it or split it.")
+    if size > limit:
+        raise InputError(f"{argument} has {size:,} points; the limit is {limit:,}. Thin it or split it.")
 
     names = [argument] if labels is None else [f"{argument}[{label!r}]" for label in labels.tolist()]
     arrays = [_one_sequence(name, part) for name, part in zip(names, parts, strict=True)]
@@ -115,7 +112,7 @@ def _is_list_of_sequences(y: Any) -> bool:
 def _labels_from_names(parts: list[Any]) -> pd.Index:
     names = [getattr(part, "name", None) for part in parts]
     distinct = None not in names and len(set(names)) == len(names) > 1
-    return _storable(pd.Index(names, tupleize_cols=False)) if distinct else pd.Index(np.arange(len(parts)))
+    return storable(pd.Index(names, tupleize_cols=False)) if distinct else pd.Index(np.arange(len(parts)))
 
 
 def _one_sequence(name: str, part: Any) -> np.ndarray:
@@ -143,15 +140,4 @@ def _joined_index(parts: list[Any]) -> pd.Index | None:
     indexes = [part.index for part in parts]
     if all(index.name is None and index.equals(pd.RangeIndex(len(index))) for index in indexes):
         return None
-    return _storable(indexes[0].append(indexes[1:]))
-
-
-def _storable(index: pd.Index) -> pd.Index:
-    """Numbers, times or text, so that a saved result gives back the same table."""
-    name = None if index.name is None else str(index.name)
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return type(index)(index, freq=None, name=name, copy=True)
-    values = index.to_numpy(copy=True)
-    return pd.Index(values if values.dtype.kind in "iuf" else [str(value) for value in values], name=name)
+    return storable(indexes[0].append(indexes[1:]))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["hopping"]
+__all__ = ["harvest", "hopping", "river"]
 
 
 def hopping() -> "pd.Series":
@@ -18,6 +18,26 @@ def hopping() -> "pd.Series":
     import pandas as pd
 
     return pd.read_csv(_path_of("hopping"), index_col="time_s")["extension_nm"]
+
+
+def river() -> "pd.Series":
+    """A simulated river's flow on 400 days, of which six are missing, indexed by date.
+
+    It changes at rows 120, 220 and 310, with means 50, 58, 58 and 52, and scales 3, 3, 8 and 3.
+    """
+    import pandas as pd
+
+    return pd.read_csv(_path_of("river"), index_col="date", parse_dates=True)["flow"]
+
+
+def harvest() -> "pd.DataFrame":
+    """The simulated `yield` of 80 fields, with 12 inputs.
+
+    yield = 2 + 0.004 rain + 0.015 nitrogen - 0.12 slope + 0.1 humus, plus noise of scale 0.4.
+    """
+    import pandas as pd
+
+    return pd.read_csv(_path_of("harvest"))
 
 
 def _path_of(name: str) -> Path:

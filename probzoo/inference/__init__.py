@@ -1,5 +1,19 @@
 """Algorithms that know no model."""
 
+from probzoo.inference.multimodal.run import run_pop_samc
+from probzoo.inference.partitions import Partition, energy_bands
+from probzoo.inference.population import metropolis, pop_samc, samc
+from probzoo.inference.proposals import Proposal, random_walk
 from probzoo.inference.sweeps import gibbs
 
-__all__ = ["gibbs"]
+__all__ = [
+    "Partition",
+    "Proposal",
+    "energy_bands",
+    "gibbs",
+    "metropolis",
+    "pop_samc",
+    "random_walk",
+    "run_pop_samc",
+    "samc",
+]

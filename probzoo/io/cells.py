@@ -12,6 +12,7 @@ MISSING = frozenset(
     | {".", "-", "--", "?", "\N{EN DASH}", "\N{EM DASH}"}
 )
 _MINUS_SIGNS = "\N{MINUS SIGN}\N{EN DASH}"
+_FROM_FULL_WIDTH = {code + 0xFEE0: code for code in map(ord, "+,-.0123456789")}
 _DIGITS = r"(?:\d(?:[\d.,]|['\u00a0\u202f](?=\d{3}))*|[.,]\d+)(?:[eE][-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+{_MINUS_SIGNS}]?(?:{_DIGITS}|inf(?:inity)?)", re.IGNORECASE)
 _DECORATED = re.compile(rf"[(<>~$€£\s]*[-+{_MINUS_SIGNS}]?{_DIGITS}\D{{1,8}}")
@@ -31,7 +32,7 @@ class Kind(Enum):
 
 
 def kind_of(cell: str) -> Kind:
-    cell = cell.strip()
+    cell = cell.strip().translate(_FROM_FULL_WIDTH)
     if cell.lower() in MISSING:
         return Kind.MISSING
     if _NUMBER.fullmatch(cell) and not _DATE.fullmatch(cell):
@@ -93,7 +94,7 @@ def _parse(cell: str, decimal: str, position: int) -> float:
     kind = kind_of(cell)
     if kind is Kind.MISSING:
         return np.nan
-    cell = re.sub(f"[{_MINUS_SIGNS}]", "-", re.sub(r"['\u00a0\u202f]", "", cell))
+    cell = re.sub(f"[{_MINUS_SIGNS}]", "-", re.sub(r"['\u00a0\u202f]", "", cell.translate(_FROM_FULL_WIDTH)))
     grouping = other_mark(decimal)
     if kind is Kind.NUMBER and (grouping not in cell or _GROUPED[grouping].fullmatch(cell)):
         try:

@@ -141,6 +141,7 @@ def _nearest_names(head: list[Row], above: list[int]) -> int:
             bracketed
             or (under_names and (short or numbered))
             or bool(re.search(r"\d[.,]\d", " ".join(cells)))
+            or (under_names and bool(re.match(r"\d+[-/]\d+[-/]\d", cells[0])))
         )
 
     while len(above) > 1 and above[-2] == above[-1] - 1 and comes_after_names(above[-1]):
@@ -166,6 +167,8 @@ def _counts_columns(head: list[Row], first: int, name: str, options: ReadOptions
 
 
 def _is_units(cells: list[str], numeric: list[bool]) -> bool:
+    if len(cells) > 1 and all(re.fullmatch(r"[-\u2013\u2014]*", cell.strip()) for cell in cells):
+        return True  # a dash stands for no unit
     kinds = _kinds(cells, numeric)
     return kinds - {Kind.MISSING} == {Kind.TEXT} and not any(map(_LOOSE_NUMBER.search, cells))
 

@@ -43,4 +43,6 @@ def _plain(value: Any) -> Any:
         return value.reset_index().to_dict("records")
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, pd.Timestamp | pd.Timedelta | type(pd.NaT)):
+        return value.isoformat()
     raise TypeError(f"{type(value).__name__} cannot be written as JSON")

@@ -1,5 +1,6 @@
 """Sequences of observations from tables."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,6 +11,8 @@ from probzoo.core.errors import InputError, warn
 from probzoo.io.cells import MISSING, name_key
 from probzoo.io.options import ReadOptions
 from probzoo.io.table import Table, read_table
+
+_DATE = re.compile(r"\d{4}[-/.]\d\d?\b|\d\d?[-/. ](\d\d?|\w{3,9})[-/. ]\d{2,4}|\w{3,9} \d\d?, \d{4}")
 
 
 def read_sequences(
@@ -52,6 +55,19 @@ def read_sequences(
     return found.get("", found)
 
 
+def read_series(source: str, column: str | None, time: str | None, options: ReadOptions) -> pd.Series:
+    """One series whose steps need not be equal. Without `time`, a lone column of dates labels it."""
+    table = read_table(source, replace(options, wanted=tuple(word for word in (column, time) if word)))
+    dated = [n for n, numeric in enumerate(table.numeric) if not numeric and _DATE.match(table.columns[n][0])]
+    time_column = table.find(time) if time is not None else dated[0] if len(dated) == 1 else None
+    besides = [] if time_column is None else [time_column]
+    chosen = table.only_numeric_column("--column", besides) if column is None else table.find(column)
+    index = None if time_column is None else table.labels(time_column)
+    if index is not None:
+        _time_steps(table, index, [np.arange(len(index))], "Sort the rows.")
+    return pd.Series(table.numbers(chosen), index, name=table.names[chosen])
+
+
 def _groups(table: Table, column: int) -> dict[str, np.ndarray]:
     """The rows of each label, in order of first appearance."""
     codes, labels = pd.factorize(table.columns[column].astype(object), use_na_sentinel=False)
@@ -63,23 +79,31 @@ def _groups(table: Table, column: int) -> dict[str, np.ndarray]:
     return dict(zip(names, rows, strict=True))
 
 
-def _check_times(table: Table, index: pd.Index, groups: list[np.ndarray]) -> None:
-    """Rows are taken in file order as equal steps, so say when the times disagree."""
+def _time_steps(table: Table, index: pd.Index, groups: list[np.ndarray], mend: str) -> np.ndarray:
+    """The steps within each group, of which none may go back. Text has no steps."""
     if isinstance(index, pd.DatetimeIndex):
         times = (index - index.min()).total_seconds().to_numpy()
     elif pd.api.types.is_numeric_dtype(index):
         times = index.to_numpy(float)
     else:
-        return
+        return np.empty(0)
     steps = np.concatenate([np.diff(times[rows]) for rows in groups])
-    arrivals = np.concatenate([table.row_numbers[rows[1:]] for rows in groups])
     if (steps < 0).any():
-        raise InputError(
-            f"{table.source}, row {arrivals[np.argmax(steps < 0)]}, column {index.name!r}: "
-            "time runs backwards. Sort the rows, or name the column that separates sequences with --sequence."
-        )
+        row = _arrivals(table, groups)[np.argmax(steps < 0)]
+        raise InputError(f"{table.source}, row {row}, column {index.name!r}: time runs backwards. {mend}")
+    return steps
+
+
+def _check_times(table: Table, index: pd.Index, groups: list[np.ndarray]) -> None:
+    """Rows are taken in file order as equal steps, so say when the times disagree."""
+    mend = "Sort the rows, or name the column that separates sequences with --sequence."
+    steps = _time_steps(table, index, groups, mend)
     if (steps > 0).any() and (gaps := steps > 1.75 * np.median(steps[steps > 0])).any():
         warn(
-            f"{table.source}: {index.name!r} jumps at row {arrivals[gaps.argmax()]} ({gaps.sum()} in all), "
-            "but rows count as equal steps. Add rows of NA to keep a gap."
+            f"{table.source}: {index.name!r} jumps at row {_arrivals(table, groups)[gaps.argmax()]} "
+            f"({gaps.sum()} in all), but rows count as equal steps. Add rows of NA to keep a gap."
         )
+
+
+def _arrivals(table: Table, groups: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([table.row_numbers[rows[1:]] for rows in groups])

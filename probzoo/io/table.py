@@ -44,7 +44,7 @@ class Table:
         if wanted.isdecimal() and 1 <= int(wanted) <= len(self.names):
             return int(wanted) - 1
         raise InputError(
-            f"{self.source} has no column {wanted!r}. It has {self._list(range(len(self.names)))}."
+            f"{self.source} has no column {wanted!r}. It has {self.listed(range(len(self.names)))}."
         )
 
     def only_numeric_column(self, option: str, besides: Collection[int] = ()) -> int:
@@ -53,7 +53,7 @@ class Table:
             raise InputError(f"{self.source} has no column of measurements.")
         if len(found) > 1:
             raise InputError(
-                f"{self.source} has several numeric columns: {self._list(found)}. Choose with {option}."
+                f"{self.source} has several numeric columns: {self.listed(found)}. Choose with {option}."
             )
         return found[0]
 
@@ -94,6 +94,12 @@ class Table:
                 pass
         return index
 
+    def is_named(self, column: int) -> bool:
+        return self.names[column] != _unnamed(column)
+
+    def is_empty(self, column: int) -> bool:
+        return self.columns[column].dtype != float and not (self.columns[column] != "").any()
+
     def cell_error(self, column: int, position: int, cause: str) -> InputError:
         cell = str(self.columns[column][position])[:40]
         return InputError(
@@ -104,7 +110,7 @@ class Table:
         name = self.names[column]
         return name if name == _unnamed(column) else f"column {name!r}"
 
-    def _list(self, columns: Collection[int]) -> str:
+    def listed(self, columns: Collection[int]) -> str:
         listed = [f"{n + 1}" if self.names[n] == _unnamed(n) else repr(self.names[n]) for n in columns]
         more = f" and {len(listed) - _MAX_LISTED} more" if len(listed) > _MAX_LISTED else ""
         return ", ".join(listed[:_MAX_LISTED]) + more

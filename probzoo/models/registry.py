@@ -10,8 +10,13 @@ from probzoo.core.storage import read_record
 
 # The keys stand in saved files and never change. A file cannot name any other code to run.
 _RESULTS = {
-    "hmm.fit": ("hmm.fit", "HMMFit"),
-    "hmm.posterior": ("hmm.posterior", "HMMPosterior"),
+    "hmm.fit": ("models.hmm.fit", "HMMFit"),
+    "hmm.posterior": ("models.hmm.posterior", "HMMPosterior"),
+    "changepoint.fit": ("models.changepoint.fit", "ChangePointFit"),
+    "changepoint.posterior": ("models.changepoint.posterior", "ChangePointPosterior"),
+    "select.fit": ("models.selection.fit", "SelectionFit"),
+    "select.posterior": ("models.selection.posterior", "SelectionPosterior"),
+    "samc.posterior": ("inference.multimodal.posterior", "SAMCPosterior"),
 }
 
 
@@ -21,7 +26,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     if kind not in _RESULTS:
         raise InputError(f"{path} holds a result of the unknown kind {kind!r}. Upgrade probzoo.")
     module, name = _RESULTS[kind]
-    result_class = getattr(import_module(f"probzoo.models.{module}"), name)
+    result_class = getattr(import_module(f"probzoo.{module}"), name)
     try:
         return result_class._restore(record)
     except (KeyError, TypeError) as error:

@@ -11,17 +11,15 @@ import pytest
 from matplotlib.image import imread
 
 import probzoo as pz
-from probzoo.cli.app import run
 from probzoo.cli.report import with_interval
 
 Y = pz.HMM().simulate(200, means=[-20, -16]).y
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def command(command):
     pd.DataFrame({"time": np.arange(200) / 10, "force": Y}).to_csv("trace.csv", index=False)
-    return lambda line: (run(line.split()), *capsys.readouterr())
+    return command
 
 
 def contents(folder):
@@ -110,7 +108,7 @@ def test_bad_input_exits_2_with_one_line_and_keeps_earlier_output(command):
     ],
 )
 def test_printed_digits_follow_the_interval(row, text):
-    assert with_interval(pd.Series(row, ["estimate", "lower", "upper"])) == text
+    assert with_interval(*row) == text
 
 
 @pytest.mark.interface

@@ -68,6 +68,8 @@ SILENT = {
     "trailing delimiter in the body": "time,force\n" + BODY.replace("\n", ",\n"),
     "case": CLEAN.replace("force", " FORCE "),
     "typographic minus": CLEAN.replace("-", "−"),
+    "full-width digits": CLEAN.replace("12", "１２"),
+    "full-width point": "time,force\n" + BODY.replace(".", "．"),
     "row labels from R": '"force"\n' + "".join(f'"r{n}" {value}\n' for n, value in enumerate(FORCE)),
     "labels like comments": "id,force\n" + "".join(f"#{n},{value}\n" for n, value in enumerate(FORCE)),
     "text of two lines": "note,force\n" + "".join(f'"a;\nb",{value}\n' for value in FORCE),
@@ -81,6 +83,7 @@ ANNOUNCED = {
     "metadata": "Rate,1000\nOperator,Kim\n" + CLEAN,
     "metadata above labels": "Rate,1000\nid,force\n" + "".join(f"x,{value}\n" for value in FORCE),
     "units": "time,force\ns,pN\n" + BODY,
+    "dashes for units": "time,force\n,-\n" + BODY,
     "groups": "clock,probe\n" + CLEAN,
     "total": CLEAN + "Total,25.875\n",
     "footer": CLEAN + "End of export\n",
@@ -244,3 +247,8 @@ def test_what_pandas_writes_is_read_back_exactly(tmp_path_factory, values, marks
 def test_stray_byte_in_utf8_is_located(read):
     with pytest.raises(InputError, match="row 3: a byte is not UTF-8"):
         read("état,force\nété,1\n".encode() + b"\xff,2\n", "force")
+
+
+def test_a_bad_first_value_beside_a_date_is_no_header(read):
+    with pytest.raises(InputError, match="row 2, column 'flow': 'dry'"):
+        read("date,flow\n2024-01-01,dry\n2024-01-02,1\n2024-01-03,2\n")

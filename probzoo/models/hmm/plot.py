@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
-from probzoo.core.plotting import colours, literal, new_figure
+from probzoo.core.plotting import colours, label_dates, literal, new_figure, time_axis
 from probzoo.core.sequences import Sequences
 
 _MAX_MARKERS = 20_000  # longer traces are drawn as an image, with a close-up below
@@ -30,7 +29,7 @@ def plot_states(
     figure = new_figure(11, 3.6 * len(layout))
     axes = figure.subplot_mosaic(layout, width_ratios=[3, 1])  # type: ignore[arg-type]
     palette, limits = colours(len(means)), _limits(data.values, means, scales, shares)
-    x, x_name, dated = _time_axis(data)
+    x, x_name, dated = time_axis(data)
 
     def draw(panel: Axes, rows: slice, title: str) -> None:
         if len(path[rows]) > _MAX_MARKERS:
@@ -40,8 +39,7 @@ def plot_states(
         panel.set(xlabel=literal(x_name), ylabel=literal(data.name), ylim=limits)
         panel.set_title(title, loc="left", fontsize=10)
         if dated:
-            panel.xaxis.set_major_locator(locator := AutoDateLocator())
-            panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+            label_dates(panel)
 
     hidden = np.count_nonzero((data.values < limits[0]) | (data.values > limits[1]))
     title = f"{len(means)} state{'s' * (len(means) > 1)}, {literal(data.describe())}"
@@ -67,24 +65,6 @@ def plot_states(
     for panel in axes.values():
         panel.spines[["top", "right"]].set_visible(False)
     return figure
-
-
-def _time_axis(data: Sequences) -> tuple[np.ndarray, str, bool]:
-    """The data's own index if it runs forward through one sequence, else a count."""
-    index = data.index
-    if (
-        index is not None
-        and len(data.lengths) == 1
-        and index.is_monotonic_increasing
-        and index[0] != index[-1]
-    ):
-        if isinstance(index, pd.DatetimeIndex):
-            return date2num(index.tz_localize(None).to_numpy()), index.name or "time", True
-        if isinstance(index, pd.TimedeltaIndex):
-            return index.total_seconds().to_numpy(), f"{index.name or 'time'} (s)", False
-        if pd.api.types.is_numeric_dtype(index):
-            return index.to_numpy(float), index.name or "index", False
-    return np.arange(len(data.values), dtype=float), "observation", False
 
 
 def _limits(

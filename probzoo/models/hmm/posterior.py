@@ -138,22 +138,11 @@ class HMMPosterior(Posterior):
         return {**self.fit._headline(), "chains": chains, "draws": draws}
 
     def _record(self) -> Record:
-        return {
-            "fit": self.fit._record(),
-            "draws": self.draws,
-            "state_probs": self._state_probs,
-            "converged": self.converged,
-            "notes": self.notes,
-        }
+        return {**self._shared_record(), "fit": self.fit._record(), "state_probs": self._state_probs}
 
     @classmethod
     def _restore(cls, record: Record) -> Self:
-        posterior = cls(
-            fit=HMMFit._restore(record["fit"]),
-            draws=record["draws"],
-            converged=record["converged"],
-            notes=tuple(record["notes"]),
-        )
+        posterior = cls(**cls._shared_fields(record), fit=HMMFit._restore(record["fit"]))
         vars(posterior)["_state_probs"] = record["state_probs"]
         return posterior
 

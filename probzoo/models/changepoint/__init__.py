@@ -1,0 +1,1 @@
+"""Changes in the mean and the variance of a series."""

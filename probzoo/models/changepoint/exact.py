@@ -1,0 +1,78 @@
+"""The exact posterior, by dynamic programming over the number of changes in O(k n^2)."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from probzoo.core.padding import bucket, pad
+from probzoo.kernels.segments import extend, precede, segment_matrix, sum_over_counts
+from probzoo.models.changepoint.series import Series
+
+MAX_POINTS = 10_000
+_ALL_COUNTS = 32  # so short a series is never cut off
+_NEGLIGIBLE = 1e-12
+
+
+class Exact:
+    """The posterior given at most `most` changes, all among `candidates`.
+
+    Row k of `_totals` is the log sum over the ways to reach each bound with k + 1 segments.
+    """
+
+    def __init__(
+        self, series: Series, most: int, tick: Callable[[], object], candidates: np.ndarray | None = None
+    ) -> None:
+        self._series = series
+        self._bounds = np.arange(len(series) + 1) if candidates is None else np.r_[0, candidates, len(series)]
+        self._last = last = len(self._bounds) - 1
+        self._device_matrix = segment_matrix(series.segments, pad(self._bounds, bucket(last + 1), 0))
+        self._matrix = np.asarray(self._device_matrix)
+
+        # The sum over every count, under nearly the same prior, tells how much mass is still to come.
+        log_odds = series.log_odds()
+        whole = float(sum_over_counts(self._device_matrix, last, log_odds))
+        totals, bests, found = [self._matrix[0]], [self._matrix[0]], 0.0
+        for count in range(min(most, last - 1) + 1):
+            if count:
+                total, best = jax.device_get(extend(self._device_matrix, totals[-1], bests[-1]))
+                totals, bests = [*totals, total], [*bests, best]
+            found += np.exp(totals[-1][last] + count * log_odds - whole)
+            self._log_priors = series.log_prior(np.arange(count + 1))
+            self.count_probs = softmax([total[last] for total in totals] + self._log_priors)
+            tick()
+            if last > _ALL_COUNTS and found > 1 - 1e-6 and self.count_probs[-1] < _NEGLIGIBLE:
+                break
+        self._totals, self._bests = np.array(totals), np.array(bests)
+        self.beyond_limit = 1 - found if count == most < last - 1 else 0.0
+
+    def change_probs(self) -> np.ndarray:
+        """P(change at t) = sum_j F_j(t) B_j(t) / Z, where B_j covers the rest, given that t is change j."""
+        to_the_end, later = self._matrix[:, self._last], np.full(len(self._matrix), -np.inf)
+        log_total = logsumexp(self._totals[:, self._last] + self._log_priors)
+        probs = np.zeros(len(self._matrix))
+        for count in range(len(self._totals) - 1, 0, -1):
+            later = np.logaddexp(
+                np.asarray(precede(self._device_matrix, later)), to_the_end + self._log_priors[count]
+            )
+            probs += np.exp(self._totals[count - 1] + later - log_total)
+        return np.bincount(self._bounds, np.minimum(probs[: self._last + 1], 1))[:-1]
+
+    def most_probable(self) -> np.ndarray:
+        ends = [self._last]
+        for count in range(int(np.argmax(self._bests[:, self._last] + self._log_priors)), 0, -1):
+            ends.append(int(np.argmax(self._bests[count - 1] + self._matrix[:, ends[-1]])))
+        return self._bounds[np.array(ends[:0:-1], int)]
+
+    def draw(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Independent draws: the number of changes, then each change given the one after it."""
+        counts = rng.choice(len(self.count_probs), draws, p=self.count_probs)
+        changes = np.full((draws, counts.max() + 1), self._last)
+        for count in range(counts.max(), 0, -1):
+            rows = np.flatnonzero(counts >= count)
+            for end in np.unique(changes[rows, count]):
+                same = rows[changes[rows, count] == end]
+                probs = softmax(self._totals[count - 1, :end] + self._matrix[:end, end])
+                changes[same, count - 1] = rng.choice(end, len(same), p=probs)
+        return self._bounds[changes]

@@ -1,0 +1,1 @@
+"""Which inputs of a linear regression matter, under a g-prior."""

@@ -1,0 +1,187 @@
+"""The posterior over models, and what averaging over them gives."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from probzoo.core.checks import number_between, whole_number
+from probzoo.core.prediction import Prediction
+from probzoo.core.regression import Regression
+from probzoo.core.result import Result
+from probzoo.core.storage import Axes, Record
+from probzoo.models.selection.averaging import Average
+from probzoo.models.selection.notes import fit_notes
+from probzoo.models.selection.problem import Problem
+from probzoo.models.selection.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from probzoo.models.selection.model import VariableSelection
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SelectionFit(Result):
+    """Inputs go by their names if X was a DataFrame, and else by their positions."""
+
+    model: "VariableSelection"
+    method: str  # the one that was used
+    g: float
+    size_probs: np.ndarray  # entry k is the probability of k inputs
+    monte_carlo_error: float  # the largest among the probabilities of sizes and of inputs
+    _inclusion_probs: np.ndarray
+    _coefficients: np.ndarray
+    _top_members: np.ndarray
+    _top_probs: np.ndarray
+    _mixture_members: np.ndarray
+    _mixture_weights: np.ndarray
+    _data: Regression
+
+    _kind: ClassVar[str] = "select.fit"
+    _axes: ClassVar[Axes] = {
+        "size_probs": ("model_size",),
+        **dict.fromkeys(("inclusion_probs", "coefficients"), ("input",)),
+    }
+
+    @property
+    def inclusion_probs(self) -> Any:
+        """The probability that each input is in the model: an array, or a Series for named inputs."""
+        return self._data.by_input(self._inclusion_probs)
+
+    @property
+    def coefficients(self) -> Any:
+        """Posterior means, averaged over the models: an array, or a Series for named inputs."""
+        return self._data.by_input(self._coefficients)
+
+    @property
+    def intercept(self) -> float:
+        return float(self._mean(np.zeros((1, len(self._coefficients))))[0])
+
+    @property
+    def best_model(self) -> np.ndarray:
+        """The inputs of the most probable model."""
+        return self._named(self._top_members[0]).to_numpy()
+
+    def top_models(self, count: int = 10) -> pd.DataFrame:
+        """The most probable models, up to 100 of them, best first."""
+        members = self._top_members[: whole_number("count", count, 1)]
+        inputs = [tuple(self._named(row).tolist()) for row in members]
+        columns = {
+            "probability": self._top_probs[: len(members)],
+            "size": list(map(len, inputs)),
+            "inputs": inputs,
+        }
+        return pd.DataFrame(columns).rename_axis("rank")
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The intercept, each coefficient and the noise's `scale`, averaged over the models."""
+        tail = (1 - number_between("level", level, 0, 1)) / 2
+        origin = self._predict(np.zeros((1, len(self._coefficients))), pd.RangeIndex(1), level, noise=False)
+        rows = [
+            [*origin.table().iloc[0], 1.0],
+            *np.column_stack([self._coefficients, *self._average.slopes(tail), self._inclusion_probs]),
+            [*self._average.scale_moments(), self._average.scale(tail), self._average.scale(1 - tail), 1.0],
+        ]
+        names = ["intercept", *(f"coefficients[{name}]" for name in self._data.labels), "scale"]
+        return pd.DataFrame(
+            rows, pd.Index(names, name="parameter"), ["estimate", "sd", "lower", "upper", "inclusion_prob"]
+        )
+
+    def predict(self, X: Any, level: float = 0.95, *, noise: bool = True) -> Prediction:
+        """For a new observation at each row of X; with `noise=False`, for its expected value."""
+        return self._predict(*self._data.new_inputs(X), level, noise)
+
+    def table(self) -> pd.DataFrame:
+        """Each observation with its fitted value, that value's 95% interval, and its residual."""
+        mean, _, lower, upper = self._predict(self._data.inputs, self._data.index, 0.95, noise=False)
+        return self._data.table(
+            {"fitted": mean, "lower": lower, "upper": upper, "residual": self._data.response - mean}
+        )
+
+    def plot(self) -> "Figure":
+        """The most probable inputs, the posterior of the size, and the response against its fitted values."""
+        from probzoo.models.selection.plot import plot_selection
+
+        return plot_selection(self)
+
+    def __repr__(self) -> str:
+        return f"<Variable selection: {self._data.describe()}, {len(self.best_model)} in the best model>"
+
+    @classmethod
+    def _of(cls, model: "VariableSelection", problem: Problem, solution: Solution, most: int) -> Self:
+        return cls(
+            model=model,
+            method=solution.method,
+            g=problem.g,
+            size_probs=np.pad(
+                solution.size_probs, (0, len(problem.data.labels) + 1 - len(solution.size_probs))
+            ),
+            monte_carlo_error=solution.error,
+            converged=solution.problem is None,
+            notes=tuple(fit_notes(problem, solution, most, model.max_size)),
+            _inclusion_probs=problem.for_all_columns(solution.inclusion_probs),
+            _coefficients=problem.in_user_units(solution.slopes),
+            _top_members=solution.top[0],
+            _top_probs=solution.top[1],
+            _mixture_members=solution.mixture[0],
+            _mixture_weights=solution.mixture[1],
+            _data=problem.data,
+        )
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem(self._data, self.g, self.model.intercept == "shrunk")
+
+    @cached_property
+    def _average(self) -> Average:
+        return Average.of(self._problem, self._mixture_members, self._mixture_weights)
+
+    def _named(self, members: np.ndarray) -> pd.Index:
+        return self._data.labels[self._problem.active[members[members < self._problem.inputs]]]
+
+    def _mean(self, inputs: np.ndarray) -> np.ndarray:
+        problem = self._problem
+        return problem.level[0] + (inputs - problem.for_all_columns(problem.x.center)) @ self._coefficients
+
+    def _predict(self, inputs: np.ndarray, index: pd.Index, level: float, noise: bool) -> Prediction:
+        sd, below, above = self._average.predictions(
+            inputs, (1 - number_between("level", level, 0, 1)) / 2, bool(noise)
+        )
+        mean = self._mean(inputs)
+        return Prediction(mean, sd, mean + below, mean + above, index)
+
+    def _headline(self) -> dict[str, Any]:
+        answers = {name: getattr(self, name) for name in ("method", "g", "best_model", "monte_carlo_error")}
+        return {
+            "model": "select",
+            "settings": asdict(self.model),
+            **answers,
+            "inclusion_probs": dict(zip(self._data.labels.tolist(), self._inclusion_probs, strict=True)),
+            "size_probs": np.trim_zeros(self.size_probs, "b"),
+            "top_models": self.top_models(),
+        }
+
+    def _record(self) -> Record:
+        return {
+            "model": asdict(self.model),
+            "data": dict(vars(self._data)),
+            **{name.lstrip("_"): getattr(self, name) for name in _FIELDS},
+        }
+
+    @classmethod
+    def _restore(cls, record: Record) -> Self:
+        from probzoo.models.selection.model import VariableSelection
+
+        fields: Record = {name: record[name.lstrip("_")] for name in _FIELDS} | {
+            "notes": tuple(record["notes"])
+        }
+        return cls(model=VariableSelection(**record["model"]), _data=Regression(**record["data"]), **fields)
+
+
+_FIELDS = (
+    *("method", "g", "size_probs", "monte_carlo_error", "converged", "notes", "_inclusion_probs"),
+    *("_coefficients", "_top_members", "_top_probs", "_mixture_members", "_mixture_weights"),
+)

@@ -1,0 +1,140 @@
+"""The model object: settings in, results out."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from probzoo.core.checks import generator, number_between, one_of, whole_number
+from probzoo.core.errors import InputError
+from probzoo.core.precision import float64
+from probzoo.core.progress import progress_bar
+from probzoo.core.regression import Regression, as_regression
+from probzoo.inference.subsets.run import LEAST_EVALUATIONS
+from probzoo.inference.subsets.walk import METHODS
+from probzoo.models.selection import exact
+from probzoo.models.selection.fit import SelectionFit
+from probzoo.models.selection.problem import MAX_SIZE, Problem, varies
+from probzoo.models.selection.sampling import solve_by_sampling
+from probzoo.models.selection.simulation import Simulation, simulate
+from probzoo.models.selection.solution import Solution
+
+if TYPE_CHECKING:
+    from probzoo.models.selection.posterior import SelectionPosterior
+
+_EXACT_BY_DEFAULT = 20
+_MAX_G = 1e13  # past this, a perfect fit cannot be told from rounding errors
+
+
+@dataclass(frozen=True)
+class VariableSelection:
+    """A linear regression on an unknown subset M of the inputs, under Zellner's g-prior.
+
+        y ~ N(intercept + X_M b, scale^2)     b ~ N(0, g scale^2 (X_M'X_M)^-1)     every size equally likely
+
+    Args:
+        method: "exact", "pop-samc", "samc" or "rjmcmc". "auto" takes "exact" for up to 20 inputs, and
+            "pop-samc" for more.
+        g: Larger values favour smaller models. By default max(rows, inputs^2).
+        max_size: The most inputs in a model. By default all, or half the rows where they outnumber those.
+        intercept: Its prior: "flat", or "shrunk" towards zero like the other coefficients, as Wu has it.
+        evaluations: How many moves a sampler makes after its search. By default it stops when precise enough.
+    """
+
+    method: str = "auto"
+    g: float | None = None
+    _: KW_ONLY
+    max_size: int | None = None
+    intercept: str = "flat"
+    evaluations: int | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "method": one_of(
+                "method", "auto" if self.method is None else self.method, ("auto", "exact", *METHODS)
+            ),
+            "intercept": one_of("intercept", self.intercept, ("flat", "shrunk")),
+        }
+        if self.g is not None:
+            checked["g"] = number_between("g", self.g, 0, _MAX_G)
+        if self.max_size is not None:
+            checked["max_size"] = whole_number("max_size", self.max_size, 1, MAX_SIZE)
+        if self.evaluations is not None:
+            checked["evaluations"] = whole_number("evaluations", self.evaluations, LEAST_EVALUATIONS)
+        for name, value in checked.items():  # plain Python values, which can be saved
+            object.__setattr__(self, name, value)
+
+    def fit(self, X: Any, y: Any, *, seed: int = 0, progress: bool | None = None) -> SelectionFit:
+        """Find the posterior over subsets of the inputs.
+
+        Args:
+            X: A row for each observation, and no column for the intercept. Column names carry through.
+            y: The response.
+            seed: The same seed gives the same result. The exact method does not use it.
+            progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+        """
+        return self._fit(as_regression(X, y), generator(seed), progress)[0]._announced()
+
+    def sample(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> "SelectionPosterior":
+        """Draw models with their coefficients. Exact draws are independent."""
+        from probzoo.models.selection.posterior import SelectionPosterior, check_kept
+
+        data, rng = as_regression(X, y), generator(seed)
+        draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1, 1024)
+        check_kept(chains, draws, data.inputs.shape[1])
+        fit, solution = self._fit(data, rng, progress)
+        return SelectionPosterior._draw(fit, solution.draw(chains, draws), rng)._announced()
+
+    def simulate(
+        self, rows: int = 100, *, coefficients: Any = None, X: Any = None, scale: float = 1.0, seed: int = 0
+    ) -> Simulation:
+        """Draw `(X, y)`. The defaults are a standard normal X, and coefficients 1, -1, 0.5 and 7 zeros."""
+        return simulate(rows, coefficients, X, scale, generator(seed))
+
+    @property
+    def numpyro_model(self) -> Callable[..., None]:
+        """The generative model, as a NumPyro function `model(X, y=None)`."""
+        from probzoo.models.selection.generative import numpyro_function
+
+        return numpyro_function(self)
+
+    def _prior_for(self, inputs: np.ndarray) -> tuple[float, int]:
+        """g, and the largest size.
+
+        With more inputs than rows, some models of nearly full size fit any response. Their number would
+        let them outweigh the honest ones, so sizes stop at half the rows.
+        """
+        rows, count = len(inputs), int(varies(inputs).sum())
+        usual = count if count <= rows - 2 else (rows - 1) // 2
+        most = min(self.max_size or usual, count, rows - 1, MAX_SIZE)
+        return self.g or min(float(max(rows, count**2)), _MAX_G), most
+
+    def _fit(
+        self, data: Regression, rng: np.random.Generator, progress: bool | None
+    ) -> tuple[SelectionFit, Solution]:
+        Problem.check(data)
+        g, most = self._prior_for(data.inputs)
+        problem, method = Problem(data, g, self.intercept == "shrunk"), self.method
+        if method == "auto":
+            method = "exact" if problem.inputs <= _EXACT_BY_DEFAULT else "pop-samc"
+        if method == "exact" and problem.inputs > exact.MAX_INPUTS:
+            raise InputError(
+                f"X has {problem.inputs:,} inputs, and the exact method takes up to {exact.MAX_INPUTS}. "
+                "Leave the method at its default."
+            )
+        with float64(), progress_bar("Fitting", None, progress) as bar:
+            if method == "exact":
+                solution = exact.solve_exactly(problem, most, rng)
+            else:
+                solution = solve_by_sampling(problem, method, most, self.evaluations, rng, bar.update)
+        return SelectionFit._of(self, problem, solution, most), solution

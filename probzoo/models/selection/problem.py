@@ -1,0 +1,157 @@
+"""The data in standard units, the prior, and the posterior of any one model."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from probzoo.core.errors import InputError
+from probzoo.core.regression import Regression
+from probzoo.kernels.subset_regression import Design, inverse_roots
+
+MAX_SIZE = 255
+_MAX_GRAM = 2048
+_LEAST_ROWS = 4  # with fewer, a prediction has no variance
+
+
+class Scorer(NamedTuple):
+    """log P(M | y) = by_size[k] - freedom / 2 log(floor + shrinkage (1 - R^2)), up to a constant."""
+
+    by_size: Any  # log k! + log (p - k)! - k / 2 log(1 + g)
+    shrinkage: Any  # g / (1 + g)
+    floor: Any
+    freedom: Any
+
+    def scatter(self, unexplained: Any) -> Any:
+        return self.floor + self.shrinkage * self.by_size.__array_namespace__().maximum(unexplained, 0)
+
+    def __call__(self, size: Any, unexplained: Any) -> Any:
+        return self.by_size[size] - self.freedom / 2 * self.by_size.__array_namespace__().log(
+            self.scatter(unexplained)
+        )
+
+
+class Models(NamedTuple):
+    """variance ~ InverseGamma(freedom / 2, scatter / 2), and slopes | variance ~ N(centers, variance RR')."""
+
+    members: np.ndarray
+    centers: np.ndarray  # zero in unused slots, as are the rows of `roots`
+    roots: np.ndarray
+    scatters: np.ndarray
+    scores: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Members number the inputs that vary, which `active` maps to the user's columns."""
+
+    data: Regression
+    g: float
+    shrunk_intercept: bool
+
+    @staticmethod
+    def check(data: Regression) -> None:
+        if len(data.response) < _LEAST_ROWS:
+            raise InputError(
+                f"X has {len(data.response)} row(s), and selection needs at least {_LEAST_ROWS}."
+            )
+        if not varies(data.response):
+            raise InputError(
+                f"{data.name} is constant (always {data.response[0]:g}), so there is nothing to explain."
+            )
+        if not varies(data.inputs).any():
+            raise InputError("Every column of X is constant, so there is nothing to select.")
+
+    @cached_property
+    def active(self) -> np.ndarray:
+        return np.flatnonzero(varies(self.data.inputs))
+
+    @property
+    def inputs(self) -> int:
+        return len(self.active)
+
+    @property
+    def rows(self) -> int:
+        return len(self.data.response)
+
+    @cached_property
+    def x(self) -> "Standardised":
+        return Standardised.of(self.data.inputs[:, self.active])
+
+    @cached_property
+    def y(self) -> "Standardised":
+        return Standardised.of(self.data.response)
+
+    @cached_property
+    def design(self) -> Design:
+        columns = np.vstack([self.x.values.T, np.zeros(self.rows)])
+        correlations = columns @ self.y.values
+        if self.inputs <= _MAX_GRAM:
+            return Design(correlations, columns @ columns.T, None)
+        return Design(correlations, None, columns)
+
+    @cached_property
+    def scorer(self) -> Scorer:
+        sizes = np.arange(self.inputs + 1)
+        by_size = gammaln(sizes + 1) + gammaln(self.inputs - sizes + 1) - sizes / 2 * math.log1p(self.g)
+        level = self.rows * (self.y.center / self.y.unit) ** 2 if self.shrunk_intercept else 0.0
+        floor, freedom = float(1 + level) / (1 + self.g), self.rows - 1.0 + self.shrunk_intercept
+        return Scorer(by_size - by_size[0], self.g / (1 + self.g), floor, freedom)
+
+    @property
+    def level(self) -> tuple[float, float]:
+        """The posterior mean of the response at the inputs' means, and its variance over the noise's."""
+        share = self.scorer.shrinkage if self.shrunk_intercept else 1.0
+        return float(share * self.y.center), share / self.rows
+
+    def models(self, members: np.ndarray) -> Models:
+        batches = np.array_split(members, 1 + members.size * self.rows // 10_000_000)
+        grams = np.concatenate([self.design.gram_of(batch) for batch in batches])
+        roots = inverse_roots(grams) * (used := members < self.inputs)[..., None]
+        projections = np.einsum("mi,mij->mj", self.design.correlations[members], roots)
+        unexplained, shrinkage = 1 - np.sum(projections**2, axis=1), self.scorer.shrinkage
+        centers = shrinkage * np.einsum("mij,mj->mi", roots, projections)
+        scores = self.scorer(used.sum(1), unexplained)
+        return Models(
+            members, centers, roots * math.sqrt(shrinkage), self.scorer.scatter(unexplained), scores
+        )
+
+    def standard_inputs(self, inputs: np.ndarray) -> np.ndarray:
+        """With the blank input last."""
+        return np.column_stack(
+            [(inputs[:, self.active] - self.x.center) / self.x.unit, np.zeros(len(inputs))]
+        )
+
+    def for_all_columns(self, values: np.ndarray) -> np.ndarray:
+        """Zero for the constant ones."""
+        filled = np.zeros((*values.shape[:-1], self.data.inputs.shape[1]))
+        filled[..., self.active] = values[..., : self.inputs]
+        return filled
+
+    def in_user_units(self, slopes: np.ndarray) -> np.ndarray:
+        return self.for_all_columns(slopes[..., : self.inputs] * (self.y.unit / self.x.unit))
+
+
+class Standardised(NamedTuple):
+    """Columns that were center + unit * values, where values have mean zero and length one."""
+
+    values: np.ndarray
+    center: Any
+    unit: Any
+
+    @classmethod
+    def of(cls, raw: np.ndarray) -> "Standardised":
+        # From the first row, and in units of the range, so that offsets and extreme units cost no digits.
+        span = np.ptp(raw, axis=0)
+        values = (raw - raw[0]) / span
+        values -= (shift := values.mean(0))
+        length = np.linalg.norm(values, axis=0)
+        return cls(values / length, raw[0] + shift * span, length * span)
+
+
+def varies(values: np.ndarray) -> Any:
+    """By more than the last bits of a float."""
+    return np.ptp(values, axis=0) > 1e-15 * np.abs(values[0])

@@ -1,0 +1,118 @@
+"""Search widely over the sizes, then sample the range that holds the mass."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import softmax
+
+from probzoo.inference.resampling import systematic
+from probzoo.inference.subsets.archive import Archive
+from probzoo.inference.subsets.draws import Subsets, distinct, keys_of, with_slots
+from probzoo.inference.subsets.run import GOAL, LEAST_EVALUATIONS, desired_frequencies, run_until_precise
+from probzoo.inference.subsets.walk import WALKERS, Space, Walk, slots_for
+from probzoo.models.selection.beam import widened
+from probzoo.models.selection.moves import InputSpace
+from probzoo.models.selection.problem import Problem
+from probzoo.models.selection.solution import MIXTURE_DRAWS, TOP_MODELS, Solution
+from probzoo.models.selection.stepwise import stepwise_models
+
+_SEARCH_ROUNDS, _SEARCH_PLATEAU = 8, 2000.0
+_SEARCH_REACH, _LEAST_SEARCH_SIZE = 16, 47
+_NEGLIGIBLE = 10.0  # in log probability, below the best size
+_OPEN_EDGE = 1e-3
+_MAX_SLOT_PAIRS = 30_000_000
+
+Tick = Callable[[], object]
+
+
+def solve_by_sampling(
+    problem: Problem, method: str, most: int, evaluations: int | None, rng: np.random.Generator, tick: Tick
+) -> Solution:
+    stepwise, rank = stepwise_models(problem, most)
+    most = min(most, rank)
+    space, seen = _search(problem, stepwise, rng, tick)
+    seen = widened(problem, seen, *_likely_sizes(seen), most)
+    low, high = _likely_sizes(seen)
+    # Larger models are many, so the search has met a smaller share of their mass.
+    high = min(high + 2, most)
+    while True:
+        walk = _walk(space, method, seen, low, high, rng)
+        # A short trial, which costs far less than a whole run on too narrow a range.
+        subsets, error, trouble = run_until_precise(walk, LEAST_EVALUATIONS, tick)
+        probs, space = np.append(subsets.size_probs()[0], np.zeros(high + 1)), walk.space
+        if high < most and probs[high] > _OPEN_EDGE:
+            high = min(high + max(high // 2, 3), most)
+        else:
+            break
+    if evaluations or trouble or error > GOAL:
+        subsets, error, trouble = run_until_precise(walk, evaluations, tick)
+    walk.file_draws()
+    return _summarise(problem, method, subsets, walk.archive or seen, rng)._replace(
+        error=error, problem=trouble
+    )
+
+
+def _likely_sizes(seen: Archive) -> tuple[int, int]:
+    likely = np.flatnonzero(seen.log_masses > seen.log_masses.max() - _NEGLIGIBLE)
+    return int(likely[0]), int(likely[-1])
+
+
+def _search(
+    problem: Problem, stepwise_found: list[tuple[float, np.ndarray]], rng: np.random.Generator, tick: Tick
+) -> tuple[Space, Archive]:
+    """Pop-SAMC with a high gain, on every size up to well past the best that stepwise search finds."""
+    scores, models = zip(*stepwise_found, strict=True)
+    best = int(np.argmax(scores))
+    high = min(max(best + _SEARCH_REACH, _LEAST_SEARCH_SIZE), len(models) - 1)
+    low = max(best - 2 * _SEARCH_REACH, 0)
+    stepwise = np.array([with_slots(model, slots_for(high), problem.inputs) for model in models[: high + 1]])
+    starts = stepwise[np.linspace(low, high, WALKERS).round().astype(int)]
+    guesses = np.array(scores[low : high + 1])
+    walk = Walk(InputSpace.of(problem), "pop-samc", starts, low, guesses, np.ones(len(guesses)), rng)
+    found = [(stepwise, np.array(scores[: high + 1]))]
+    for number in range(_SEARCH_ROUNDS):
+        outcome = walk.advance(_SEARCH_PLATEAU, number)
+        found.append((outcome.members.reshape(-1, starts.shape[1]), outcome.scores.ravel()))
+        walk.space = walk.space.informed_by(found[-1][0])
+        tick()
+    members, all_scores = map(np.concatenate, zip(*found, strict=True))
+    return walk.space, Archive(members, all_scores, problem.inputs)
+
+
+def _walk(space: Space, method: str, seen: Archive, low: int, high: int, rng: np.random.Generator) -> Walk:
+    """Walkers start at models drawn by their probability, and so in every mode that matters."""
+    log_masses = seen.log_masses
+    known = np.flatnonzero(np.isfinite(log_masses))
+    guesses = np.interp(np.arange(low, high + 1), known, log_masses[known])
+    archive = seen.within(low, high, slots_for(high))
+    starts = rng.choice(archive.members, WALKERS, p=softmax(archive.scores))
+    return Walk(space, method, starts, low, guesses, desired_frequencies(softmax(guesses)), rng, archive)
+
+
+def _summarise(
+    problem: Problem, method: str, subsets: Subsets, seen: Archive, rng: np.random.Generator
+) -> Solution:
+    size_probs = subsets.size_probs()[0]
+    best = slice(TOP_MODELS)
+    slots = max(len(size_probs) - 1, int(seen.sizes[best].max()), 1)
+    first, numbers = distinct(subsets.rows)
+    shares = np.bincount(numbers, subsets.weights.ravel()) / subsets.weights.sum()
+    count = min(MIXTURE_DRAWS, _MAX_SLOT_PAIRS // slots**2)
+    chosen, repeats = np.unique(systematic(shares, count, rng), return_counts=True)
+    mixture = problem.models(with_slots(subsets.rows[first[chosen]], slots, problem.inputs))
+    slopes = np.bincount(
+        mixture.members.ravel(), (mixture.centers * repeats[:, None] / count).ravel(), problem.inputs
+    )
+
+    # Scores give the best models' odds exactly, so the draws have only to estimate their common factor.
+    top, scores = with_slots(seen.members[best], slots, problem.inputs), seen.scores[best]
+    are_top = np.isin(keys_of(subsets.rows[first]), keys_of(seen.members[best]))
+    return Solution(
+        method=method,
+        size_probs=size_probs,
+        inclusion_probs=subsets.member_probs()[0],
+        slopes=slopes[: problem.inputs],
+        top=(top, softmax(scores) * shares[are_top].sum()),
+        mixture=(mixture.members, repeats / count),
+        draw=lambda chains, draws: with_slots(subsets.resampled(chains, draws, rng), slots, problem.inputs),
+    )
