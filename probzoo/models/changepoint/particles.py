@@ -11,9 +11,9 @@ from probzoo.inference.subsets.draws import Subsets, with_slots
 from probzoo.kernels.segment_filter import BLOCK, Block, filter_starts
 from probzoo.models.changepoint.series import Series
 
-_FILTERS = 4
-_GROUPS_PER_FILTER = 4
-_MOST_DRAWS, _LEAST_DRAWS, _KEPT_VALUES = 10_000, 200, 5_000_000  # for each filter
+_LEAST_FILTERS, _MOST_FILTERS, _FILTERED_POINTS = 4, 16, 400_000
+_MOST_DRAWS, _LEAST_DRAWS, _KEPT_VALUES = 40_000, 800, 20_000_000  # over all filters
+_PILOT_DRAWS = 200
 _MAX_TILTS = 8
 
 
@@ -29,13 +29,14 @@ def draw_by_filter(
     for _ in range(_MAX_TILTS):
         log_odds = series.log_odds(count)
         first = _filter(series, log_odds, rng)
-        counts = np.count_nonzero(_draw(series, first, _LEAST_DRAWS, rng) < len(series), axis=1)
+        counts = np.count_nonzero(_draw(series, first, _PILOT_DRAWS, rng) < len(series), axis=1)
         count = counts.mean()
         tick()
         if abs(series.log_odds(count) - log_odds) * counts.std() < 0.2:
             break
-    draws = int(np.clip(_KEPT_VALUES / (count + 1), _LEAST_DRAWS, _MOST_DRAWS))
-    draws -= draws % _GROUPS_PER_FILTER
+    # One filter's draws share its error, so only the spread between filters shows it.
+    filters = int(np.clip(_FILTERED_POINTS // len(series), _LEAST_FILTERS, _MOST_FILTERS))
+    draws = int(np.clip(_KEPT_VALUES / (count + 1), _LEAST_DRAWS, _MOST_DRAWS)) // filters
 
     def run(job: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
         number, own_rng = job
@@ -43,10 +44,9 @@ def draw_by_filter(
         tick()
         return _draw(series, blocks, draws, own_rng), _most_probable(len(series), blocks)
 
-    drawn, bests = zip(*thread_map(run, list(enumerate(rng.spawn(_FILTERS)))), strict=True)
+    drawn, bests = zip(*thread_map(run, list(enumerate(rng.spawn(filters)))), strict=True)
     slots = max(changes.shape[1] for changes in drawn)
     members = np.array([with_slots(changes, slots, len(series)) for changes in drawn])
-    members = members.reshape(_FILTERS * _GROUPS_PER_FILTER, -1, slots)
     counts = np.count_nonzero(members < len(series), axis=2)
     log_weights = series.log_prior(counts) - counts * log_odds
     return Subsets(members, np.exp(log_weights - log_weights.max()), len(series)), list(bests)
