@@ -38,7 +38,10 @@ def _environment() -> dict[str, object]:
         "date": date.today().isoformat(),
         "machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
         "python": platform.python_version(),
-        **{name: installed.get(name) for name in ("jax", "numpy", "hmmlearn", "dynamax")},
+        **{
+            name: installed.get(name)
+            for name in ("jax", "numpy", "hmmlearn", "dynamax", "blackjax", "ruptures")
+        },
     }
 
 

@@ -6,8 +6,22 @@ from collections.abc import Iterable, Sequence
 from importlib import import_module
 from pathlib import Path
 
-EXPERIMENTS = ("hmm.order", "hmm.speed", "hmm.real_data", "hmm.scaling")
+EXPERIMENTS = (
+    "hmm.order",
+    "hmm.speed",
+    "hmm.real_data",
+    "hmm.scaling",
+    "samc.accuracy",
+    "samc.speed",
+    "changepoint.samplers",
+    "changepoint.scaling",
+    "changepoint.real_data",
+    "selection.samplers",
+    "selection.search",
+    "selection.speed",
+)
 ROOT = Path(__file__).parents[1]
+SHARED_DATA = ROOT.parent / "shared" / "data"
 RESULTS = ROOT / "experiments" / "results"
 
 _BLOCK = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)

@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import resource
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -20,6 +22,13 @@ def fresh_process() -> ProcessPoolExecutor:
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with fresh_process() as process:
         return process.submit(function, *arguments).result()
+
+
+def peak_gigabytes() -> float:
+    """Of this process."""
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
 
 
 def on_all_cores(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import probzoo as pz
-from experiments.pages import ROOT, markdown
+from experiments.pages import SHARED_DATA, markdown
 from experiments.processes import on_all_cores
 
 _SERIES = (
@@ -27,7 +27,7 @@ def run(quick: bool) -> dict[str, Any]:
 
 @cache
 def _load(file: str, column: str) -> np.ndarray:
-    return pd.read_csv(ROOT.parent / "shared" / "data" / "hmm" / file)[[column]].to_numpy(float)
+    return pd.read_csv(SHARED_DATA / "hmm" / file)[[column]].to_numpy(float)
 
 
 def _compare(file: str, column: str, states: int) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Time and memory as the data grow, and the time of the command."""
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -12,8 +11,8 @@ from typing import Any
 import numpy as np
 
 import probzoo as pz
-from experiments.pages import ROOT, markdown
-from experiments.processes import in_fresh_process
+from experiments.pages import SHARED_DATA, markdown
+from experiments.processes import in_fresh_process, peak_gigabytes
 
 
 def run(quick: bool) -> dict[str, Any]:
@@ -26,7 +25,7 @@ def run(quick: bool) -> dict[str, Any]:
         commands = {
             "10,000 points, `--states 2`": _time_command(folder, folder / "trace.csv", "--states", "2")
         }
-        riboswitch = ROOT.parent / "shared" / "data" / "hmm" / "riboswitch_optical_trap.csv.gz"
+        riboswitch = SHARED_DATA / "hmm" / "riboswitch_optical_trap.csv.gz"
         if riboswitch.exists() and not quick:
             options = "--column", "extension_nm", "--states", "auto"
             commands["Riboswitch, 200,000 points, `--states auto`"] = _time_command(
@@ -52,8 +51,7 @@ def _measure(path: Path) -> dict[str, float]:
     began = time.perf_counter()
     fit.plot().savefig(path.with_suffix(".png"))
     seconds["plot"] = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"points": len(y), **seconds, "peak_gb": peak / 1e9}
+    return {"points": len(y), **seconds, "peak_gb": peak_gigabytes()}
 
 
 def _time_command(folder: Path, *arguments: object) -> list[float]:

@@ -1,0 +1,1 @@
+"""Pop-SAMC on the mixture of 20 normals."""
