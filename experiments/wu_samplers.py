@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from probzoo.core.threads import thread_map
-from probzoo.inference import Partition, metropolis, pop_samc
+from probzoo.inference import Partition, Proposal, metropolis, pop_samc
+from probzoo.inference.subsets.walk import Space
 
 NAMES = ("Pop-SAMC, crossover", "Pop-SAMC", "SAMC", "Metropolis")
 
@@ -56,6 +58,17 @@ def estimates(
         results[name] = np.concatenate(thread_map(jax.jit(jax.vmap(run)), list(keys)))
         print(name, "done", flush=True)
     return results
+
+
+def subset_crossover(space: Space, items: int) -> Proposal:
+    """Swap the members past a random item. Children come sorted, which both models' moves allow."""
+
+    def cross(uniform: jax.Array, pair: Any) -> tuple[Any, float]:
+        members, early = pair.members, pair.members < items * uniform
+        children = jnp.hstack([jnp.where(early, members, items), jnp.where(early, items, members)[::-1]])
+        return jax.vmap(space.at)(children.sort()[:, : members.shape[1]]), 0.0
+
+    return Proposal(jax.random.uniform, cross)
 
 
 def summarised(results: dict[str, np.ndarray], truth: np.ndarray) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import probzoo as pz
 from experiments import wu_samplers as wu
 from experiments.changepoint import wu_example
 from experiments.pages import markdown
-from probzoo.inference import Partition, Proposal
+from probzoo.inference import Partition
 from probzoo.models.changepoint.moves import Changes, ChangeSpace
 
 _LEAST, _MOST, _SLOTS = 7, 14, 16
@@ -35,12 +35,6 @@ def run(quick: bool) -> dict[str, Any]:
                 jnp.full(_SLOTS, 1000).at[:10].set(1 + jax.random.permutation(key, 999)[:10].sort())
             )
 
-        def cross(uniform: jax.Array, pair: Changes) -> tuple[Changes, float]:
-            """Swap the changes past a random place."""
-            members, early = pair.members, pair.members < 1000 * uniform
-            children = jnp.hstack([jnp.where(early, members, 1000), jnp.where(early, 1000, members)[::-1]])
-            return jax.vmap(space.at)(children.sort()[:, :_SLOTS]), 0.0
-
         found = wu.estimates(
             lambda changes: changes.score,
             space.proposal(),
@@ -48,7 +42,7 @@ def run(quick: bool) -> dict[str, Any]:
             start,
             wu.Settings(1_000_000, 20, 10, 100, 0.1),
             4 if quick else 50,
-            crossover=Proposal(jax.random.uniform, cross),
+            crossover=wu.subset_crossover(space, 1000),
         )
     truth = exact.count_probs[_LEAST : _MOST + 1]
     methods = {}

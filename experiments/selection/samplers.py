@@ -10,7 +10,7 @@ import probzoo as pz
 from experiments import wu_samplers as wu
 from experiments.pages import markdown
 from experiments.selection import wu_design
-from probzoo.inference import Partition, Proposal
+from probzoo.inference import Partition
 from probzoo.models.selection.moves import InputSpace, Selection
 
 _LEAST, _MOST, _SLOTS, _INPUTS = 10, 40, 41, 600
@@ -30,14 +30,6 @@ def run(quick: bool) -> dict[str, Any]:
         def start(key: jax.Array) -> Selection:
             return space.at(jnp.full(_SLOTS, _INPUTS).at[:20].set(jax.random.permutation(key, _INPUTS)[:20]))
 
-        def cross(uniform: jax.Array, pair: Selection) -> tuple[Selection, float]:
-            """Swap the inputs past a random one. The moves treat all slots alike, so sorting does no harm."""
-            members, early = pair.members, pair.members < _INPUTS * uniform
-            children = jnp.hstack(
-                [jnp.where(early, members, _INPUTS), jnp.where(early, _INPUTS, members)[::-1]]
-            )
-            return jax.vmap(space.at)(children.sort()[:, :_SLOTS]), 0.0
-
         found = wu.estimates(
             lambda selection: selection.score,
             space.proposal(),
@@ -45,7 +37,7 @@ def run(quick: bool) -> dict[str, Any]:
             start,
             wu.Settings(200_000 if quick else 6_000_000, 20, 400, 400, 0.1, 50_000),
             2 if quick else 10,
-            crossover=Proposal(jax.random.uniform, cross),
+            crossover=wu.subset_crossover(space, _INPUTS),
         )
     truth = reference.size_probs[_LEAST : _MOST + 1]
     reached = {name: int(np.sum(rows[:, 30 - _LEAST :].sum(1) > 0.5)) for name, rows in found.items()}

@@ -67,7 +67,7 @@ run_options = _bundle(
 
 def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
     """Remove `names` from a command's options, and return those that the user gave."""
-    return {name: value for name in names if (value := options.pop(name, None)) is not None}
+    return {name: value for name in names if (value := options.pop(name)) is not None}
 
 
 def take_read_options(options: dict[str, Any]) -> ReadOptions:
@@ -93,7 +93,7 @@ def take_sequences(options: dict[str, Any], usual_column: str | None = None) -> 
 
 def take_sampling(options: dict[str, Any]) -> dict[str, Any] | None:
     """The arguments for `sample`, or None if the user wants a fit."""
-    given = take(options, "draws", "chains", "warmup")
+    given = take(options, *(name for name in ("draws", "chains", "warmup") if name in options))
     if options.pop("sample"):
         return given
     if given:

@@ -27,6 +27,11 @@ def number_between(name: str, value: Any, low: float, high: float = math.inf) ->
     return float(value)
 
 
+def tail_of(level: Any) -> float:
+    """(1 - level) / 2, the probability on each side of an equal-tailed interval."""
+    return (1 - number_between("level", level, 0, 1)) / 2
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

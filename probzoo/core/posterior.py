@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import number_between
+from probzoo.core.checks import tail_of, whole_number
 from probzoo.core.errors import InputError, warn
 from probzoo.core.result import Result
 from probzoo.core.storage import Record
 
 _MAX_R_HAT = 1.05
 _MIN_ESS = 100
+_MAX_KEPT_VALUES = 200_000_000
 _MAX_POINTWISE_VALUES = 50_000_000  # 400 MB
 
 
@@ -25,7 +26,7 @@ class Posterior(Result):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior mean, standard deviation and equal-tailed interval, with `ess` and `r_hat`."""
-        tail = (1 - number_between("level", level, 0, 1)) / 2
+        tail = tail_of(level)
         names, columns = flatten(self.draws, self._labels())
         lower, upper = np.quantile(columns, [tail, 1 - tail], axis=(0, 1))
         ess, r_hat = _diagnostics(columns)
@@ -90,6 +91,18 @@ class Posterior(Result):
     def _pointwise_log_likelihood(self) -> np.ndarray:
         """log p(y_i | all other y, parameters), with the axes (chain, draw, observation)."""
         raise InputError("This posterior holds no observations, and so no pointwise log-likelihood.")
+
+
+def draws_and_chains(draws: Any, chains: Any, most_chains: int = 1024) -> tuple[int, int]:
+    return whole_number("draws", draws, 4), whole_number("chains", chains, 1, most_chains)
+
+
+def check_kept(
+    draws: int, chains: int, each: int, what: str = "values", limit: int = _MAX_KEPT_VALUES
+) -> None:
+    """Refuse a run whose draws, which hold `each` of `what` apiece, would pass `limit` in all."""
+    if draws * chains * each > limit:
+        raise InputError(f"draws={draws:,} on {chains} chains would keep over {limit:,} {what}.")
 
 
 def mixing_problem(

@@ -11,7 +11,7 @@ import numpy as np
 
 from probzoo.core.checks import generator, jax_key, number_between, whole_number
 from probzoo.core.errors import InputError
-from probzoo.core.posterior import mixing_problem
+from probzoo.core.posterior import check_kept, draws_and_chains, mixing_problem
 from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
 from probzoo.inference.flatness import histogram_problem
@@ -23,7 +23,6 @@ from probzoo.inference.multimodal.target import Target, from_log_density, from_n
 
 _WALKERS_PER_CHAIN = 8
 _LEAST_STEPS = 10 * ROUNDS
-_MAX_KEPT_VALUES = 200_000_000
 
 
 def run_pop_samc(
@@ -52,7 +51,7 @@ def run_pop_samc(
         seed: The same seed gives the same result.
         progress: Whether to show a progress bar. By default, long runs do in a terminal or notebook.
     """
-    draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1, 128)
+    draws, chains = draws_and_chains(draws, chains, 128)
     walkers, barrier = chains * _WALKERS_PER_CHAIN, number_between("barrier", barrier, 0)
     steps = whole_number("evaluations", evaluations, _LEAST_STEPS * walkers) / walkers / ROUNDS
     keeps, rng = min(max(math.ceil(draws / KEPT_ROUNDS), 10), int(steps)), generator(seed)
@@ -61,10 +60,7 @@ def run_pop_samc(
         flat = _as_target(target, initial, tuple(args), dict(kwargs or {}), walkers, rng)
         variables = jax.jit(jax.vmap(flat.variables))
         values = sum(leaf.size for leaf in jax.eval_shape(variables, flat.starts).values())
-        if draws * values > _MAX_KEPT_VALUES:
-            raise InputError(
-                f"draws={draws:,} on {chains} chains would keep over {_MAX_KEPT_VALUES:,} values."
-            )
+        check_kept(draws, chains, values // chains)
         outcome = run_stages(flat, keeps, thin, barrier, rng, bar.update)
         # Walker after walker, so that ArviZ sees both a walker's slow steps and walkers that disagree.
         positions, _, log_weights = (a.swapaxes(0, 1).reshape(-1, *a.shape[2:]) for a in outcome.draws)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammainccinv, softmax, stdtrit
 
-from probzoo.core.checks import number_between
+from probzoo.core.checks import tail_of
 from probzoo.core.posterior import element_names
 from probzoo.core.result import Result
 from probzoo.core.sequences import Sequences
@@ -56,7 +56,7 @@ class ChangePointFit(Result):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each segment's mean and variance: the posterior median and interval, given `changes`."""
-        tail = (1 - number_between("level", level, 0, 1)) / 2
+        tail = tail_of(level)
         names = [
             element for name in ("means", "variances") for element in element_names(name, self.means.shape)
         ]
@@ -71,7 +71,7 @@ class ChangePointFit(Result):
 
         The interval of a start takes the changes on either side as given.
         """
-        tail = (1 - number_between("level", level, 0, 1)) / 2
+        tail = tail_of(level)
         series, starts = self._series, np.append(0, self.changes)
         bounds, limits = np.r_[0, self._observed_changes, len(series)], np.zeros((len(starts), 2), int)
         for number in range(1, len(starts)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from probzoo.core.checks import generator, number_between, one_of, whole_number
 from probzoo.core.errors import InputError
+from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
 from probzoo.inference.subsets.run import LEAST_EVALUATIONS
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from probzoo.models.changepoint.posterior import ChangePointPosterior
 
 _EXACT_BY_DEFAULT = 3000
+_MAX_KEPT_SEGMENTS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -76,13 +78,13 @@ class ChangePoint:
         self, y: Any, *, draws: int = 1000, chains: int = 4, seed: int = 0, progress: bool | None = None
     ) -> "ChangePointPosterior":
         """Draw whole segmentations with their means and variances. Exact draws are independent."""
-        from probzoo.models.changepoint.posterior import ChangePointPosterior, check_kept
+        from probzoo.models.changepoint.posterior import ChangePointPosterior
 
-        draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1, 1024)
-        check_kept(chains, draws, 1)
+        draws, chains = draws_and_chains(draws, chains)
+        check_kept(draws, chains, 1, "segments", _MAX_KEPT_SEGMENTS)
         rng = generator(seed)
         fit, solution = self._fit(y, rng, progress)
-        check_kept(chains, draws, len(fit.changes) + 1)
+        check_kept(draws, chains, len(fit.changes) + 1, "segments", _MAX_KEPT_SEGMENTS)
         return ChangePointPosterior._draw(fit, solution.draw(chains, draws), rng)._announced()
 
     def simulate(

@@ -7,22 +7,12 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import whole_number
-from probzoo.core.errors import InputError
 from probzoo.core.posterior import Posterior, mixing_problem
 from probzoo.core.storage import Axes, Record
 from probzoo.models.changepoint.fit import ChangePointFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MAX_KEPT_SEGMENTS = 20_000_000
-
-
-def check_kept(chains: int, draws: int, segments: int) -> None:
-    if chains * draws * segments > _MAX_KEPT_SEGMENTS:
-        raise InputError(
-            f"draws={draws:,} on {chains} chains would keep over {_MAX_KEPT_SEGMENTS:,} segments."
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,7 +77,8 @@ class ChangePointPosterior(Posterior):
         variances = scale / rng.gamma(shape)
         means = rng.normal(center, np.sqrt(variances / count))
         middles = np.add(*series.bounds(fit._observed_changes)) // 2
-        slots = np.apply_along_axis(np.searchsorted, 2, series.bounds(changes)[1], middles, side="right")
+        ends = series.bounds(changes)[1]
+        slots = np.apply_along_axis(np.searchsorted, 2, ends, middles, side="right")
         draws = {
             "count": counts,
             "means": np.take_along_axis(means, slots, 2),
@@ -99,7 +90,7 @@ class ChangePointPosterior(Posterior):
             draws=draws,
             converged=fit.converged and problem is None,
             notes=fit.notes if problem is None else (problem, *fit.notes),
-            _ends=series.bounds(changes)[1],
+            _ends=ends,
             _means=means,
             _variances=variances,
         )

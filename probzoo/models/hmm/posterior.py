@@ -10,8 +10,7 @@ import pandas as pd
 from jax import Array
 
 from probzoo.core.checks import whole_number
-from probzoo.core.errors import InputError
-from probzoo.core.posterior import Posterior, mixing_problem
+from probzoo.core.posterior import Posterior, check_kept, draws_and_chains, mixing_problem
 from probzoo.core.precision import float64
 from probzoo.core.sequences import Sequences
 from probzoo.core.storage import Axes, Record
@@ -29,15 +28,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_POINTS_TIMES_STATES = 20_000_000  # a sweep holds all of the data at once
-_MAX_KEPT_VALUES = 200_000_000
 _AVERAGED_DRAWS = 100
 
 
 def check_schedule(data: Sequences, states: int, *, draws: Any, chains: Any, warmup: Any) -> dict[str, int]:
     check_size(data, states, _MAX_POINTS_TIMES_STATES)
-    draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1, 1024)
-    if draws * chains * states * (states + 3) > _MAX_KEPT_VALUES:
-        raise InputError(f"draws={draws:,} on {chains} chains would keep over {_MAX_KEPT_VALUES:,} values.")
+    draws, chains = draws_and_chains(draws, chains)
+    check_kept(draws, chains, states * (states + 3))
     return {"draws": draws, "chains": chains, "warmup": whole_number("warmup", warmup, 0)}
 
 

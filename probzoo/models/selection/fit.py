@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import number_between, whole_number
+from probzoo.core.checks import tail_of, whole_number
 from probzoo.core.prediction import Prediction
 from probzoo.core.regression import Regression
 from probzoo.core.result import Result
@@ -78,11 +78,11 @@ class SelectionFit(Result):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The intercept, each coefficient and the noise's `scale`, averaged over the models."""
-        tail = (1 - number_between("level", level, 0, 1)) / 2
+        tail = tail_of(level)
         origin = self._predict(np.zeros((1, len(self._coefficients))), pd.RangeIndex(1), level, noise=False)
         rows = [
             [*origin.table().iloc[0], 1.0],
-            *np.column_stack([self._coefficients, *self._average.slopes(tail), self._inclusion_probs]),
+            *np.column_stack([self._coefficients, *self._slopes(tail), self._inclusion_probs]),
             [*self._average.scale_moments(), self._average.scale(tail), self._average.scale(1 - tail), 1.0],
         ]
         names = ["intercept", *(f"coefficients[{name}]" for name in self._data.labels), "scale"]
@@ -139,6 +139,16 @@ class SelectionFit(Result):
     def _average(self) -> Average:
         return Average.of(self._problem, self._mixture_members, self._mixture_weights)
 
+    @cached_property
+    def _known_slopes(self) -> dict[float, np.ndarray]:
+        return {}
+
+    def _slopes(self, tail: float) -> np.ndarray:
+        """Kept, since they take seconds on thousands of inputs, and a command asks twice."""
+        if tail not in self._known_slopes:
+            self._known_slopes[tail] = self._average.slopes(tail)
+        return self._known_slopes[tail]
+
     def _named(self, members: np.ndarray) -> pd.Index:
         return self._data.labels[self._problem.active[members[members < self._problem.inputs]]]
 
@@ -147,9 +157,7 @@ class SelectionFit(Result):
         return problem.level[0] + (inputs - problem.for_all_columns(problem.x.center)) @ self._coefficients
 
     def _predict(self, inputs: np.ndarray, index: pd.Index, level: float, noise: bool) -> Prediction:
-        sd, below, above = self._average.predictions(
-            inputs, (1 - number_between("level", level, 0, 1)) / 2, bool(noise)
-        )
+        sd, below, above = self._average.predictions(inputs, tail_of(level), bool(noise))
         mean = self._mean(inputs)
         return Prediction(mean, sd, mean + below, mean + above, index)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from probzoo.core.checks import generator, number_between, one_of, whole_number
 from probzoo.core.errors import InputError
+from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
 from probzoo.core.regression import Regression, as_regression
@@ -87,11 +88,11 @@ class VariableSelection:
         progress: bool | None = None,
     ) -> "SelectionPosterior":
         """Draw models with their coefficients. Exact draws are independent."""
-        from probzoo.models.selection.posterior import SelectionPosterior, check_kept
+        from probzoo.models.selection.posterior import SelectionPosterior
 
         data, rng = as_regression(X, y), generator(seed)
-        draws, chains = whole_number("draws", draws, 4), whole_number("chains", chains, 1, 1024)
-        check_kept(chains, draws, data.inputs.shape[1])
+        draws, chains = draws_and_chains(draws, chains)
+        check_kept(draws, chains, data.inputs.shape[1])
         fit, solution = self._fit(data, rng, progress)
         return SelectionPosterior._draw(fit, solution.draw(chains, draws), rng)._announced()
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from probzoo.core.errors import InputError
 from probzoo.core.posterior import Posterior, mixing_problem
 from probzoo.core.prediction import Prediction
 from probzoo.core.storage import Axes, Record
@@ -15,14 +14,8 @@ from probzoo.models.selection.fit import SelectionFit
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAX_KEPT_VALUES = 200_000_000
 _BATCH = 250
 _RARE = 0.05  # an input drawn less often has too few draws for R-hat
-
-
-def check_kept(chains: int, draws: int, inputs: int) -> None:
-    if chains * draws * inputs > _MAX_KEPT_VALUES:
-        raise InputError(f"draws={draws:,} on {chains} chains would keep over {_MAX_KEPT_VALUES:,} values.")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

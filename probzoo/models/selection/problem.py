@@ -41,7 +41,6 @@ class Models(NamedTuple):
     centers: np.ndarray  # zero in unused slots, as are the rows of `roots`
     roots: np.ndarray
     scatters: np.ndarray
-    scores: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,14 +109,11 @@ class Problem:
     def models(self, members: np.ndarray) -> Models:
         batches = np.array_split(members, 1 + members.size * self.rows // 10_000_000)
         grams = np.concatenate([self.design.gram_of(batch) for batch in batches])
-        roots = inverse_roots(grams) * (used := members < self.inputs)[..., None]
+        roots = inverse_roots(grams) * (members < self.inputs)[..., None]
         projections = np.einsum("mi,mij->mj", self.design.correlations[members], roots)
         unexplained, shrinkage = 1 - np.sum(projections**2, axis=1), self.scorer.shrinkage
         centers = shrinkage * np.einsum("mij,mj->mi", roots, projections)
-        scores = self.scorer(used.sum(1), unexplained)
-        return Models(
-            members, centers, roots * math.sqrt(shrinkage), self.scorer.scatter(unexplained), scores
-        )
+        return Models(members, centers, roots * math.sqrt(shrinkage), self.scorer.scatter(unexplained))
 
     def standard_inputs(self, inputs: np.ndarray) -> np.ndarray:
         """With the blank input last."""
