@@ -92,7 +92,8 @@ def test_result_reports_and_plots(name, method):
         (narrow["lower"] - wide["lower"], "lower"),
         (wide["upper"] - narrow["upper"], "upper"),
     ):
-        assert ((margin > 0) | ((margin == 0) & (wide[end] % 1 == 0))).all()
+        may_tie = (name in ("changepoint", "select")) & (wide[end] % 1 == 0)
+        assert ((margin > 0) | ((margin == 0) & may_tie)).all()
     assert not result.table().isna().any(axis=None)
     figure = result.plot()
     assert isinstance(figure, Figure)
@@ -187,6 +188,12 @@ assert before == (dict(jax.config.values), dict(os.environ), np.geterr(), np.ran
 assert jax.numpy.ones(1).dtype == "float32"
 """
     in_new_process(script, name)
+
+
+@every_posterior
+def test_too_many_draws_are_refused(name):
+    with pytest.raises(pz.InputError, match="draws=100,000,000 on 3 chains would keep over"):
+        ZOO[name].model.sample(*ZOO[name].simulate(0), draws=10**8, chains=3)
 
 
 @every_posterior

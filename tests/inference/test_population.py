@@ -73,6 +73,15 @@ def test_energy_bands_of_a_correlated_normal_on_a_pytree(crossover_rate):
     assert_near(jax.vmap(sampler.probabilities)(finals(sampler, start, 20_000)), truth)
 
 
+def test_a_crossovers_own_hastings_ratio_counts():
+    def both(key, pair):
+        children, log_ratios = jax.vmap(lopsided)(jax.random.split(key), pair)
+        return children, log_ratios.sum()
+
+    sampler = pop_samc(log_mass, lopsided, BY_STATE, gain=10, crossover_rate=0.75, crossover=both)
+    assert_near(jax.vmap(sampler.probabilities)(finals(sampler, np.zeros(8, int), 10_000)), TRUTH)
+
+
 def test_one_step_adds_the_gain_times_the_excess():
     sampler = pop_samc(log_mass, lambda key, x: (x, 0.0), BY_STATE, gain=lambda t: 1 / (1 + t))
     state, info = sampler.step(jax.random.key(0), sampler.init(np.array([1, 7, 7, 2])))

@@ -5,12 +5,15 @@ from math import comb, factorial
 import jax
 import numpy as np
 import pytest
+from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, Predictive, init_to_value
 from scipy import stats
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln, logsumexp, softmax
 
 import probzoo as pz
+from probzoo.kernels.segment_filter import BLOCK, filter_starts
+from probzoo.models.changepoint.series import Series
 
 SHORT = np.array([0.3, -0.4, 0.1, 2.9, 3.6, 2.2, 3.1, -1.0, 0.8])
 SAMPLERS = ["particle", "pop-samc", "samc", "rjmcmc"]
@@ -88,6 +91,24 @@ def test_the_filter_agrees_with_exact_where_it_has_to_thin():
     np.testing.assert_array_equal(fit.changes, exact.changes)
 
 
+@pytest.mark.usefixtures("x64")
+def test_thinning_keeps_the_weight_of_old_starts_on_average():
+    rng, length, runs = np.random.default_rng(0), 24 * BLOCK, 20
+    series = Series.of(rng.standard_normal(length), "conjugate", 1)
+    segments, log_odds, exact = series.segments, series.log_odds(), np.zeros(length)
+    for end in range(1, length):
+        exact[end] = log_odds + logsumexp(exact[:end] + segments.log_marginal(np.arange(end), end))
+
+    def in_the_middle(starts, log_weights):
+        chosen = (starts > 500) & (starts < 2000)
+        return logsumexp((log_weights + segments.log_marginal(starts, length))[chosen])
+
+    blocks = [jax.device_get(filter_starts(segments, log_odds, rng.random(24))) for _ in range(runs)]
+    kept = np.array([in_the_middle(block.starts[-1], block.log_weights[-1]) for block in blocks])
+    ratios = np.exp(kept - in_the_middle(np.arange(length), exact))
+    assert ratios.mean() == pytest.approx(1, abs=4.5 * ratios.std(ddof=1) / np.sqrt(runs))
+
+
 def test_the_filter_corrects_its_prior_where_changes_are_many():
     y = np.random.default_rng(0).normal(np.repeat(np.arange(80) % 2 * 15, 5))
     exact, fit = (pz.ChangePoint(method, "flat").fit(y) for method in ("exact", "particle"))
@@ -142,6 +163,19 @@ def test_nuts_on_the_numpyro_function_agrees(prior):
     np.testing.assert_allclose(
         posterior.table()["mean"].iloc[[15, 45]], posterior.draws["means"].mean((0, 1)), atol=0.02
     )
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_numpyro_density_sums_over_every_set_of_changes():
+    means, scales = np.array([0.0, 3, 0.5]), np.array([1.0, 2, 0.7])
+    model = pz.ChangePoint(max_changes=2, expected_changes=3).numpyro_model
+    fixed = handlers.substitute(model, {"means": means, "variances": scales**2})
+    count_probs, density = softmax(stats.poisson.logpmf(range(3), 3)), 0
+    for changes in (changes for k in range(3) for changes in combinations(range(1, 9), k)):
+        segment = np.searchsorted(changes, range(9), side="right")
+        prior = count_probs[len(changes)] / comb(8, len(changes))
+        density += prior * stats.norm.pdf(SHORT, means[segment], scales[segment]).prod()
+    assert handlers.trace(fixed).get_trace(SHORT)["y"]["fn"].log_prob(SHORT) == pytest.approx(np.log(density))
 
 
 def test_pointwise_log_likelihood_uses_each_draws_own_segment():

@@ -12,6 +12,7 @@ from scipy.special import gammaln, softmax
 import probzoo as pz
 from experiments.selection import wu_design
 from probzoo.core.regression import as_regression
+from probzoo.inference import Partition, metropolis
 from probzoo.inference.subsets.run import run_until_precise
 from probzoo.inference.subsets.walk import WALKERS, Walk
 from probzoo.models.selection.beam import best_additions
@@ -102,6 +103,22 @@ def test_the_moves_alone_are_right_without_the_archive(method):
     assert problem is None
     np.testing.assert_allclose(subsets.member_probs()[0], exact.inclusion_probs, atol=4.5 * error)
     np.testing.assert_allclose(subsets.size_probs()[0], exact.size_probs, atol=4.5 * error)
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_moves_visit_all_subsets_equally_under_a_flat_target():
+    """Under real data most deaths are accepted anyway, which hides an error in their ratio."""
+    space = InputSpace.of(Problem(as_regression(X, Y), 25.0, False)).informed_by(np.array([[0, 1], [0, 5]]))
+    sampler = metropolis(
+        lambda x: jax.numpy.where(x.score > -np.inf, 0.0, -np.inf),
+        space.proposal(),
+        Partition(6, lambda x, _: x.size),
+    )
+    start = sampler.init(jax.vmap(space.at)(np.full((64, 6), 5, np.int32)))
+    warm = sampler.run(jax.random.key(0), start, 500)
+    shares = (sampler.run(jax.random.key(0), warm, 5000).visits - warm.visits) / 5000
+    error = shares.std(0, ddof=1) / 8
+    np.testing.assert_array_less(np.abs(shares.mean(0) - stats.binom.pmf(range(6), 5, 0.5)), 4.5 * error)
 
 
 def test_the_thirty_inputs_of_wus_design_are_found():
