@@ -7,31 +7,40 @@ from probzoo.core.errors import ConvergenceWarning, InputError, ProbzooWarning
 
 if TYPE_CHECKING:
     from probzoo import datasets, inference, kernels
+    from probzoo.io.traces import read_traces
     from probzoo.models.changepoint.model import ChangePoint
     from probzoo.models.hmm.model import HMM
+    from probzoo.models.kinetics.model import BondKinetics
     from probzoo.models.registry import load
     from probzoo.models.selection.model import VariableSelection
+    from probzoo.models.switching.model import SwitchingAR
 
 __version__ = "0.1.0"
 __all__ = [
     "HMM",
+    "BondKinetics",
     "ChangePoint",
     "ConvergenceWarning",
     "InputError",
     "ProbzooWarning",
+    "SwitchingAR",
     "VariableSelection",
     "datasets",
     "inference",
     "kernels",
     "load",
+    "read_traces",
 ]
 
 # Imported on first use, so that `probzoo --help` does not wait for JAX.
 _HOMES = {
     "HMM": "probzoo.models.hmm.model",
+    "BondKinetics": "probzoo.models.kinetics.model",
+    "SwitchingAR": "probzoo.models.switching.model",
     "ChangePoint": "probzoo.models.changepoint.model",
     "VariableSelection": "probzoo.models.selection.model",
     "load": "probzoo.models.registry",
+    "read_traces": "probzoo.io.traces",
 }
 
 

@@ -68,8 +68,8 @@ def test_every_model_and_command_is_under_contract():
 @every_model
 def test_simulation_follows_its_seed(name):
     first, again, other = (ZOO[name].simulate(seed)[0] for seed in (1, 1, 2))
-    np.testing.assert_array_equal(first, again)
-    assert not np.array_equal(first, other)
+    np.testing.assert_array_equal(list(first), list(again))
+    assert not np.array_equal(list(first), list(other))
 
 
 @every_model
@@ -78,7 +78,7 @@ def test_fit_has_what_was_promised(name):
     for attribute in ZOO[name].promised:
         value = getattr(fit, attribute)
         assert isinstance(value, np.ndarray | pd.DataFrame | int | float), attribute
-        assert np.isfinite(value).all(), attribute
+        assert np.isfinite(np.asarray(value, float)).all(), attribute
 
 
 @every_result
@@ -169,8 +169,9 @@ def test_model_is_immutable_and_data_are_copied(name):
     before = copy.deepcopy(arguments)
     fit = model.fit(*arguments)
     for argument, original in zip(arguments, before, strict=True):
-        np.testing.assert_array_equal(argument, original)
-        argument[...] = 0
+        np.testing.assert_equal(argument.tolist(), original.tolist())
+        for array in argument if argument.dtype == object else [argument]:  # several series, or one array
+            array[...] = 0
     assert_same(fit, result_of(name, "fit"))
 
 

@@ -16,7 +16,13 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block of code, and the block of output right after it, if there is one.
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
-FILES = {"trace.csv": "hopping", "river.csv": "river", "harvest.csv": "harvest"}
+FILES = {
+    "trace.csv": "hopping",
+    "probe.csv": "probe",
+    "cells.csv": "cells",
+    "river.csv": "river",
+    "harvest.csv": "harvest",
+}
 
 
 @pytest.mark.interface

@@ -27,11 +27,31 @@ _BAD_SERIES = [
     (None,),
 ]
 
+
+def _probe_traces(seed, duration=1.0):
+    simulated = pz.BondKinetics().simulate(3, duration, k_on=10, k_off=20, scales=(5, 2), drift=3, seed=seed)
+    return np.array(simulated.traces), np.array(simulated.dt)
+
+
 ZOO = {
     "hmm": Entry(
         pz.HMM(states=2),
         lambda seed: (pz.HMM(states=2).simulate(200, seed=seed).y,),
         ("n_states", "means", "scales", "transition", "log_likelihood", "state_probs", "path"),
+        _BAD_SERIES,
+        {"draws": 300, "chains": 2, "warmup": 100},
+    ),
+    "kinetics": Entry(
+        pz.BondKinetics(),
+        _probe_traces,
+        ("k_on", "k_off", "k_on_interval", "k_off_interval", "events"),
+        [*((*y, 0.001) for y in _BAD_SERIES), (np.sin(np.arange(500.0) ** 2),)],
+        {"draws": 300, "chains": 2, "warmup": 100},
+    ),
+    "switching-ar": Entry(
+        pz.SwitchingAR(),
+        lambda seed: (np.fromiter(pz.SwitchingAR().simulate([100] * 4, seed=seed).y, object),),
+        ("intercepts", "coefficients", "scales", "effect_scale", "transition", "log_likelihood"),
         _BAD_SERIES,
         {"draws": 300, "chains": 2, "warmup": 100},
     ),
@@ -59,6 +79,12 @@ def _named_traces():
     return {"µ": pd.Series(first, times, name="force"), "b": pd.Series(second, times, name="force")}
 
 
+def _probe_day():
+    traces, dt = _probe_traces(0, duration=0.4)
+    traces[1, 50] = 1000
+    return {"µ": traces[0], "b": traces[1], "flat": np.ones(120)}, dt
+
+
 def _small_regression():
     fields = pz.datasets.harvest()[:20]
     return fields[["rain", "sun", "nitrogen"]], fields["yield"]
@@ -68,6 +94,10 @@ def _small_regression():
 SAVED = {
     "hmm.fit": lambda: pz.HMM("auto").fit(_named_traces()),
     "hmm.posterior": lambda: pz.HMM(initial="estimated").sample(_named_traces(), draws=20, chains=2),
+    "kinetics.fit": lambda: pz.BondKinetics(unbound_probability="tune").fit(*_probe_day()),
+    "kinetics.posterior": lambda: pz.BondKinetics("independent").sample(*_probe_day(), draws=20, chains=2),
+    "switching-ar.fit": lambda: pz.SwitchingAR(order=(0, 1)).fit(_named_traces()),
+    "switching-ar.posterior": lambda: pz.SwitchingAR().sample(_named_traces(), draws=20, chains=2),
     "changepoint.fit": lambda: pz.ChangePoint().fit(pz.datasets.river()[50:150]),
     "changepoint.posterior": lambda: pz.ChangePoint().sample(pz.datasets.river()[50:150], draws=20, chains=2),
     "select.fit": lambda: pz.VariableSelection().fit(*_small_regression()),

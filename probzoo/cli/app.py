@@ -13,8 +13,10 @@ from probzoo import __version__
 from probzoo.cli.changepoint import changepoint
 from probzoo.cli.demo import demo
 from probzoo.cli.hmm import hmm
+from probzoo.cli.kinetics import kinetics
 from probzoo.cli.predict import predict
 from probzoo.cli.select import select
+from probzoo.cli.switching import switching_ar
 from probzoo.core.errors import InputError, ProbzooWarning
 
 _CACHE_BYTES = 500_000_000
@@ -26,7 +28,7 @@ def app() -> None:
     """Fit probabilistic models to tables of data. Try: probzoo demo"""
 
 
-for command in (hmm, changepoint, select, predict, demo):
+for command in (hmm, kinetics, switching_ar, changepoint, select, predict, demo):
     app.add_command(command)
 
 

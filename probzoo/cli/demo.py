@@ -6,12 +6,20 @@ import click
 
 from probzoo.cli.changepoint import changepoint
 from probzoo.cli.hmm import hmm
+from probzoo.cli.kinetics import kinetics
 from probzoo.cli.select import select
+from probzoo.cli.switching import switching_ar
 from probzoo.datasets import _path_of
 
 # For each model: its command, its data set, and the options that a user would type.
 _DEMOS = {
     "hmm": (hmm, "hopping", ["--column", "extension_nm", "--time", "time_s", "--states", "auto"]),
+    "kinetics": (kinetics, "probe", []),
+    "switching-ar": (
+        switching_ar,
+        "cells",
+        ["--column", "lifetime", "--sequence", "cell", "--forecast", "1"],
+    ),
     "changepoint": (changepoint, "river", []),
     "select": (select, "harvest", ["--response", "yield"]),
 }

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from probzoo.cli import options as shared
-from probzoo.cli.report import aligned, check_output, report, with_interval
+from probzoo.cli.report import aligned, check_output, heading, intervals_of, report
 
 
 @click.command(short_help="Find the hidden states in one or more traces.")
@@ -67,19 +67,13 @@ def hmm(seed: int, out: Path | None, memory_test: bool, goodness_of_fit: bool, *
 
 
 def _describe(result: Any, fit: Any) -> list[str]:
-    summary, states = result.summary(), range(fit.n_states)
-    estimates, intervals = summary.iloc[:, 0], summary[[summary.columns[0], "lower", "upper"]]
+    estimates, intervals, states = result.summary().iloc[:, 0], intervals_of(result), range(fit.n_states)
     rows = [["state", "mean (95% interval)", "scale (95% interval)", *(f"to {state}" for state in states)]]
     for state in states:
         moves = [f"{estimates.get(f'transition[{state}, {to}]', 1.0):.4f}" for to in states]
-        emission = [with_interval(*intervals.loc[f"{name}[{state}]"]) for name in ("means", "scales")]
+        emission = [intervals[f"{name}[{state}]"] for name in ("means", "scales")]
         rows.append([str(state), *emission, *moves])
-    lines = [
-        repr(result).strip("<>"),
-        f"Log-likelihood {fit.log_likelihood:.2f}, {'converged' if result.converged else 'NOT converged'}",
-        "",
-        *aligned(rows),
-    ]
+    lines = [*heading(result, fit), *aligned(rows)]
     if fit.scores is not None:
         digits = {"strength": "{:.3g}", "distance": "{:.4f}"}
         formatters = {name: text.format for name, text in digits.items()}

@@ -41,7 +41,7 @@ reader_options = _bundle(
     click.option("--decimal", metavar="[point|comma]", help="The decimal mark."),
     click.option("--header/--no-header", default=None, help="Whether a row names the columns."),
     click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251."),
-    click.option("--sheet", metavar="NAME", help="The sheet of an xlsx file."),
+    click.option("--sheet", metavar="NAME", help="The sheet of an xlsx file, or the group of a TDMS file."),
 )
 sampling_options = _bundle(
     click.option("--sample", is_flag=True, help="Draw the posterior; fit.nc then holds the draws too."),
@@ -89,6 +89,14 @@ def take_sequences(options: dict[str, Any], usual_column: str | None = None) -> 
 
     chosen = [options.pop(name) for name in ("files", "columns", "time", "sequence")]
     return read_sequences(*chosen, options=take_read_options(options), usual_column=usual_column)
+
+
+def take_traces(options: dict[str, Any]) -> Any:
+    """Like `take_sequences`, where every column is a trace unless some are named."""
+    from probzoo.io.traces import traces_from
+
+    chosen = [options.pop(name) for name in ("files", "columns", "time", "sequence")]
+    return traces_from(*chosen, options=take_read_options(options))
 
 
 def take_sampling(options: dict[str, Any]) -> dict[str, Any] | None:

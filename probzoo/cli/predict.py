@@ -24,8 +24,9 @@ from probzoo.core.errors import InputError
 def predict(fit: str, out: Path | None, **options: Any) -> None:
     """Apply the saved FIT to the data in FILES, and give a CSV row for each observation.
 
-    For an HMM, it reads the column that was fitted, or else the only numeric one, unless --column names
-    another. For a regression, it reads the inputs by their names.
+    For an HMM or a switching AR, it reads the column that was fitted, or else the only numeric one, unless
+    --column names another. For kinetics, it reads traces as that command does. For a regression, it reads
+    the inputs by their names.
     """
     from probzoo import load
     from probzoo.io.output import write_csv
@@ -34,7 +35,9 @@ def predict(fit: str, out: Path | None, **options: Any) -> None:
         out = out if out.suffix.lower() == ".csv" else out / "predictions.csv"
         check_output(out.parent, (fit, *options["files"]), (out.name,))
     result = load(fit)
-    if hasattr(result, "decode"):
+    if hasattr(result, "effective_on_rate"):
+        table = result.decode(shared.take_traces(options))
+    elif hasattr(result, "decode"):
         name = getattr(result, "fit", result)._data.name
         table = result.decode(shared.take_sequences(options, usual_column=name))
     elif hasattr(result, "predict"):

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -41,9 +42,14 @@ def write_files(folder: Path, writers: dict[str, Callable[[Path], object]]) -> N
 
 
 def report(
-    result: "Result", lines: list[str], folder: Path | None, extra: dict[str, Any], **plot_options: Any
+    result: "Result",
+    lines: list[str],
+    folder: Path | None,
+    extra: dict[str, Any],
+    tables: dict[str, Any] | None = None,
+    **plot_options: Any,
 ) -> None:
-    """Write the four files, then print `lines`. `extra` goes into summary.json."""
+    """Write the four files and any further `tables`, then print `lines`. `extra` goes into summary.json."""
     if folder is not None:
         from matplotlib import pyplot
 
@@ -64,11 +70,13 @@ def report(
             figure.savefig,
             result._write,
         )
+        files: dict[str, Any] = dict(zip(OUTPUT_NAMES, writers, strict=True))
+        files |= {name: partial(write_csv, table) for name, table in (tables or {}).items()}
         try:
-            write_files(folder, dict(zip(OUTPUT_NAMES, writers, strict=True)))
+            write_files(folder, files)
         finally:
             pyplot.close(figure)
-        lines = [*lines, "", f"Wrote {', '.join(OUTPUT_NAMES)} to {folder}"]
+        lines = [*lines, "", f"Wrote {', '.join(files)} to {folder}"]
     click.echo("\n".join(lines))
 
 
@@ -102,3 +110,16 @@ def aligned(rows: list[list[str]]) -> list[str]:
     return [
         "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
     ]
+
+
+def intervals_of(result: Any) -> dict[str, str]:
+    """Each row of a fit's or a posterior's summary, as an estimate with its interval."""
+    summary = result.summary()
+    rows = summary[[summary.columns[0], "lower", "upper"]]
+    return {name: with_interval(*row) for name, *row in rows.itertuples()}
+
+
+def heading(result: Any, fit: Any) -> list[str]:
+    """For models that are fitted by maximum likelihood."""
+    state = "converged" if result.converged else "NOT converged"
+    return [repr(result).strip("<>"), f"Log-likelihood {fit.log_likelihood:.2f}, {state}", ""]

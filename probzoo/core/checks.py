@@ -27,6 +27,12 @@ def number_between(name: str, value: Any, low: float, high: float = math.inf) ->
     return float(value)
 
 
+def not_negative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
+    return float(value)
+
+
 def tail_of(level: Any) -> float:
     """(1 - level) / 2, the probability on each side of an equal-tailed interval."""
     return (1 - number_between("level", level, 0, 1)) / 2
@@ -65,6 +71,30 @@ def float_array(name: str, values: Any) -> np.ndarray:
         row = np.argwhere(np.atleast_1d(infinite))[0, 0]
         raise InputError(f"{name} is infinite at row {row}. Remove the value, or set it to NaN if missing.")
     return floats
+
+
+def shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """A parameter with a row for each state."""
+    array = float_array(name, values)
+    if array.shape != shape:
+        raise InputError(f"{name} must have shape {shape} for {shape[0]} states, not {array.shape}.")
+    if np.isnan(array).any():
+        raise InputError(f"{name} must not have missing values.")
+    return array
+
+
+def positive(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = shaped(name, values, shape)
+    if (array <= 0).any():
+        raise InputError(f"{name} must be positive, not {array.tolist()}.")
+    return array
+
+
+def probabilities(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    probs = shaped(name, values, shape)
+    if (probs < 0).any() or not np.allclose(probs.sum(-1), 1, atol=1e-3):
+        raise InputError(f"{name} must be non-negative, with rows that sum to 1.")
+    return probs / probs.sum(-1, keepdims=True)
 
 
 def _floats_from_objects(name: str, objects: np.ndarray) -> np.ndarray:

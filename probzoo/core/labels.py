@@ -1,5 +1,7 @@
 """Users' names for rows and columns."""
 
+import re
+
 import pandas as pd
 
 
@@ -16,3 +18,15 @@ def storable(index: pd.Index) -> pd.Index:
         return type(index)(index, freq=None, name=name, copy=True)
     values = index.to_numpy(copy=True)
     return pd.Index(values if values.dtype.kind in "iuf" else [str(value) for value in values], name=name)
+
+
+def words_of(name: object) -> list[str]:
+    """The lower-case words of a name such as "Time (ms)", "time_ms" or "timeMs"."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", str(name)).casefold())
+
+
+def names_time(name: object) -> bool:
+    """Whether a name plainly means time. "t1" does not: it may be the first of several traces."""
+    words = words_of(name)
+    timely = words[:1] in (["t"], ["time"], ["times"], ["timestamp"], ["seconds"])
+    return timely and not any(letter.isdigit() for letter in str(name))

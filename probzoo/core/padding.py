@@ -17,3 +17,8 @@ def pad(values: np.ndarray, size: int, fill: Any) -> np.ndarray:
     padded[..., : values.shape[-1]] = values
     padded[..., values.shape[-1] :] = fill
     return padded
+
+
+def runs(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The whole numbers from each of `firsts` on, as many as its length, end to end."""
+    return np.repeat(firsts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())

@@ -77,6 +77,12 @@ class Posterior(Result):
         """The user's names for the elements of vectors in `draws`."""
         return {}
 
+    @staticmethod
+    def _verdict(problem: str | None, fit: Result) -> Record:
+        """`converged` and `notes`, from the chains' problem and what the fit said of the data."""
+        about_the_data = fit.notes if fit.converged else fit.notes[1:]
+        return {"converged": problem is None, "notes": (problem,) * (problem is not None) + about_the_data}
+
     def _shared_record(self) -> Record:
         return {"draws": self.draws, "converged": self.converged, "notes": self.notes}
 

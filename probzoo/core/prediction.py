@@ -21,7 +21,7 @@ class Prediction:
 
     def table(self) -> pd.DataFrame:
         """With the index of the inputs."""
-        return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS}, self._index)
+        return pd.DataFrame({name: getattr(self, name).ravel() for name in _COLUMNS}, self._index)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in _COLUMNS:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["harvest", "hopping", "river"]
+__all__ = ["cells", "harvest", "hopping", "probe", "river"]
 
 
 def hopping() -> "pd.Series":
@@ -18,6 +18,29 @@ def hopping() -> "pd.Series":
     import pandas as pd
 
     return pd.read_csv(_path_of("hopping"), index_col="time_s")["extension_nm"]
+
+
+def probe() -> "pd.DataFrame":
+    """Eight simulated traces of a force probe, in nm: 4 s each at 1,500 frames a second, indexed by time.
+
+    Bonds form at 3 and break at 15 a second. They cut the noise from 5.2 to 3.0, and shift the probe by 3.
+    Neighbouring frames have a correlation of 0.3, every trace drifts, and one has a sudden shift.
+    """
+    import pandas as pd
+
+    return pd.read_csv(_path_of("probe"), index_col="time_s")
+
+
+def cells() -> dict[str, "pd.Series"]:
+    """Simulated bond lifetimes of 18 cells, each with 40 to 120 assays.
+
+    The two states have intercepts 2 and 4, coefficients 0.1 and 0.2, scales 0.4 and 0.7, and chances to
+    stay of 0.9 and 0.8. The cells' effects have a scale of 0.5.
+    """
+    import pandas as pd
+
+    table = pd.read_csv(_path_of("cells"), index_col="assay")
+    return dict(iter(table.groupby("cell", sort=False)["lifetime"]))
 
 
 def river() -> "pd.Series":
@@ -41,4 +64,4 @@ def harvest() -> "pd.DataFrame":
 
 
 def _path_of(name: str) -> Path:
-    return Path(__file__).with_name(f"{name}.csv")
+    return next(Path(__file__).parent.glob(f"{name}.csv*"))  # the larger ones are gzipped

@@ -1,12 +1,15 @@
 """Standard errors from the observed information."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from statistics import NormalDist
 
 import numpy as np
+import pandas as pd
+
+from probzoo.core.posterior import element_names
 
 _STEP = 1e-5
-_LEAST_CURVATURE = 1e-3
+LEAST_CURVATURE = 1e-3
 _NEGLIGIBLE = 0.01  # an error in a quantity
 
 # Takes displacements from the estimate, one in each row, and gives a row of values for each.
@@ -20,12 +23,30 @@ def standard_errors(score: Local, quantities: Local, size: int) -> tuple[np.ndar
     scaled so that a unit step is a large change, and so should the quantities. A direction without
     curvature gives a very large error to the quantities that it moves.
     """
-    displacements = np.vstack([np.zeros(size), _STEP * np.eye(size)])
-    hessian, jacobian = ((f[1:] - f[0]) / _STEP for f in (score(displacements), quantities(displacements)))
-    curvatures, directions = np.linalg.eigh(-(hessian + hessian.T) / 2)
-    by_direction = (jacobian.T @ directions) ** 2 / np.maximum(curvatures, _LEAST_CURVATURE)
-    undetermined = by_direction[:, curvatures <= _LEAST_CURVATURE].sum(1)
+    curvatures, directions = principal_curvatures(score, size)
+    by_direction = (slopes(quantities, size).T @ directions) ** 2 / curvatures
+    undetermined = by_direction[:, curvatures == LEAST_CURVATURE].sum(1)
     return np.sqrt(by_direction.sum(1)), bool(undetermined.max() < _NEGLIGIBLE**2)
+
+
+def principal_curvatures(score: Local, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of the observed information, at least `LEAST_CURVATURE`, and its eigenvectors."""
+    hessian = slopes(score, size)
+    curvatures, directions = np.linalg.eigh(-(hessian + hessian.T) / 2)
+    return np.maximum(curvatures, LEAST_CURVATURE), directions
+
+
+def slopes(function: Local, size: int) -> np.ndarray:
+    """The derivatives at no displacement, with a row for each coordinate."""
+    values = function(np.vstack([np.zeros(size), _STEP * np.eye(size)]))
+    return (values[1:] - values[0]) / _STEP
+
+
+def estimate_table(blocks: Mapping[str, tuple[np.ndarray, ...]]) -> pd.DataFrame:
+    """A fit's summary. Each block holds four arrays of one shape: estimate, se, lower and upper."""
+    names = [element for name, block in blocks.items() for element in element_names(name, block[0].shape)]
+    rows = np.vstack([np.stack(block, axis=-1).reshape(-1, 4) for block in blocks.values()])
+    return pd.DataFrame(rows, pd.Index(names, name="parameter"), ["estimate", "se", "lower", "upper"])
 
 
 def normal_quantile(level: float) -> float:

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import PRNGKeyArray
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 Position = Mapping[str, Any]
 Update = Callable[[PRNGKeyArray, Position], Position]
@@ -38,3 +40,8 @@ def gibbs(updates: Sequence[Update]) -> Sampler:
         return GibbsState(position), None
 
     return Sampler(init, step)
+
+
+def accept(key: PRNGKeyArray, log_ratio: Float[Array, "*moves"]) -> Bool[Array, "*moves"]:
+    """The Metropolis decision: True with probability min(1, ratio), and False for NaN."""
+    return jnp.log(jax.random.uniform(key, log_ratio.shape, log_ratio.dtype)) < log_ratio

@@ -40,7 +40,9 @@ def read_sequences(
         chosen = [table.find(word) for word in columns] or (
             usual if len(usual) == 1 else [table.only_numeric_column("--column", besides)]
         )
-        groups = {"": np.arange(len(table.row_numbers))} if by_column is None else _groups(table, by_column)
+        groups = (
+            {"": np.arange(len(table.row_numbers))} if by_column is None else row_groups(table, by_column)
+        )
         index = None if time_column is None else table.labels(time_column)
         if index is not None:
             _check_times(table, index, list(groups.values()))
@@ -64,11 +66,11 @@ def read_series(source: str, column: str | None, time: str | None, options: Read
     chosen = table.only_numeric_column("--column", besides) if column is None else table.find(column)
     index = None if time_column is None else table.labels(time_column)
     if index is not None:
-        _time_steps(table, index, [np.arange(len(index))], "Sort the rows.")
+        time_steps(table, index, [np.arange(len(index))], "Sort the rows.")
     return pd.Series(table.numbers(chosen), index, name=table.names[chosen])
 
 
-def _groups(table: Table, column: int) -> dict[str, np.ndarray]:
+def row_groups(table: Table, column: int) -> dict[str, np.ndarray]:
     """The rows of each label, in order of first appearance."""
     codes, labels = pd.factorize(table.columns[column].astype(object), use_na_sentinel=False)
     names = [f"{label:.15g}" if isinstance(label, float) else label for label in labels]
@@ -79,9 +81,9 @@ def _groups(table: Table, column: int) -> dict[str, np.ndarray]:
     return dict(zip(names, rows, strict=True))
 
 
-def _time_steps(table: Table, index: pd.Index, groups: list[np.ndarray], mend: str) -> np.ndarray:
+def time_steps(table: Table, index: pd.Index, groups: list[np.ndarray], mend: str) -> np.ndarray:
     """The steps within each group, of which none may go back. Text has no steps."""
-    if isinstance(index, pd.DatetimeIndex):
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         times = (index - index.min()).total_seconds().to_numpy()
     elif pd.api.types.is_numeric_dtype(index):
         times = index.to_numpy(float)
@@ -97,7 +99,7 @@ def _time_steps(table: Table, index: pd.Index, groups: list[np.ndarray], mend: s
 def _check_times(table: Table, index: pd.Index, groups: list[np.ndarray]) -> None:
     """Rows are taken in file order as equal steps, so say when the times disagree."""
     mend = "Sort the rows, or name the column that separates sequences with --sequence."
-    steps = _time_steps(table, index, groups, mend)
+    steps = time_steps(table, index, groups, mend)
     if (steps > 0).any() and (gaps := steps > 1.75 * np.median(steps[steps > 0])).any():
         warn(
             f"{table.source}: {index.name!r} jumps at row {_arrivals(table, groups)[gaps.argmax()]} "

@@ -16,6 +16,7 @@ from probzoo.io.delimited import WHITESPACE, delimited_rows
 from probzoo.io.layout import HEAD_ROWS, Row, find_layout, is_blank
 from probzoo.io.options import ReadOptions
 from probzoo.io.source import as_text, read_bytes
+from probzoo.io.tdms import tdms_columns
 from probzoo.io.workbook import workbook_rows
 
 _MAX_LISTED = 12
@@ -23,7 +24,7 @@ _MAX_LISTED = 12
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Columns of text, or of numbers from an npy file. A column is parsed only when it is asked for."""
+    """Columns of text, or of numbers from a binary file. A column is parsed only when it is asked for."""
 
     source: str
     names: list[str]  # "column 2" where the file gives none
@@ -31,6 +32,7 @@ class Table:
     numeric: list[bool]
     row_numbers: np.ndarray
     decimal: str | None = None  # if the user or the delimiter settles it
+    step: float | None = None  # seconds from row to row, if the file says
 
     def find(self, wanted: str) -> int:
         """The position of a column, given by its name or by its number from 1."""
@@ -142,6 +144,9 @@ def read_table(source: str, options: ReadOptions | None = None) -> Table:
     content = read_bytes(source, name)
     if content.startswith(b"\x93NUMPY"):
         return _from_npy(content, name)
+    if content.startswith(b"TDSm"):
+        names, columns, step = tdms_columns(content, name, options.sheet)
+        return Table(name, names, columns, [True] * len(names), np.arange(1, len(columns[0]) + 1), step=step)
     if content.startswith(b"PK\x03\x04"):
         return _from_rows(workbook_rows(content, name, options.sheet), name, options, spaced=False)
     rows, delimiter = delimited_rows(as_text(content, name, options.encoding, options.wanted), name, options)

@@ -36,6 +36,8 @@ _Pair = tuple[Array, Array]
 
 
 class Chunks(NamedTuple):
+    """`initial` and `transition` may have a last axis of lanes, for sequences that follow unlike chains."""
+
     initial: Initial
     transition: Transition
     likelihoods: ByState  # divided by the largest at each time
@@ -49,6 +51,8 @@ class SmoothedChunks(NamedTuple):
     transition_counts: Transition
     log_held_out: ByStep  # log p(y_t | all other y)
     edges: Messages  # what each chunk passes on to the next, and back to the one before
+    lane_log_likelihoods: Float[Array, "lanes"]
+    lane_transition_counts: Operators
 
 
 def chunk_length(size: int) -> int:
@@ -117,12 +121,17 @@ def smooth_chunks(chunks: Chunks, messages: Messages | None = None) -> SmoothedC
     arriving = backward * chunks.likelihoods * carried[:, None]
     log_evidence = chunks.log_peaks - jnp.log(rescalings)
     without_own = _total(_predict(chunks, before, chunks.starts[:, None], 1) * backward)
+    transition = _by_lane(chunks.transition)
+    lane_counts = transition * (before[:, :, None] * arriving[:, None]).sum(0)
+    shared = chunks.transition.ndim == 2
     return SmoothedChunks(
         log_likelihood=log_evidence.sum(),
         probs=filtered * backward,
-        transition_counts=chunks.transition * _outer_sum(before, arriving),
+        transition_counts=chunks.transition * _outer_sum(before, arriving) if shared else lane_counts.sum(2),
         log_held_out=log_evidence - jnp.log(without_own),
         edges=(filtered[-1], first / _total(first)),
+        lane_log_likelihoods=log_evidence.sum(0),
+        lane_transition_counts=lane_counts,
     )
 
 
@@ -170,7 +179,8 @@ def _filter(chunks: Chunks, incoming: Message) -> tuple[ByState, ByStep]:
 
 
 def _predict(chunks: Chunks, weights: Array, start: Array, total: Array | int) -> Array:
-    return _apply(chunks.transition.T, weights) * (1 - start) + chunks.initial[:, None] * (start * total)
+    initial = chunks.initial.reshape(len(chunks.initial), -1)
+    return _apply(chunks.transition.swapaxes(0, 1), weights) * (1 - start) + initial * (start * total)
 
 
 def _pass_through(matrices: Float[Array, "lanes states states"], reverse: bool) -> Message:
@@ -183,7 +193,12 @@ def _pass_through(matrices: Float[Array, "lanes states states"], reverse: bool) 
 
 
 def _apply(matrix: Transition, weights: Float[Array, "*rest states lanes"]) -> Array:
-    return reduce(jnp.add, (matrix[:, j, None] * weights[..., j, None, :] for j in range(len(matrix))))
+    matrix = _by_lane(matrix)
+    return reduce(jnp.add, (matrix[:, j] * weights[..., j, None, :] for j in range(len(matrix))))
+
+
+def _by_lane(matrix: Transition) -> Operators:
+    return matrix.reshape(*matrix.shape[:2], -1)
 
 
 def _total(weights: Float[Array, "*rest states lanes"]) -> Array:

@@ -12,6 +12,10 @@ from probzoo.core.storage import read_record
 _RESULTS = {
     "hmm.fit": ("models.hmm.fit", "HMMFit"),
     "hmm.posterior": ("models.hmm.posterior", "HMMPosterior"),
+    "kinetics.fit": ("models.kinetics.fit", "KineticsFit"),
+    "kinetics.posterior": ("models.kinetics.posterior", "KineticsPosterior"),
+    "switching-ar.fit": ("models.switching.fit", "SwitchingARFit"),
+    "switching-ar.posterior": ("models.switching.posterior", "SwitchingARPosterior"),
     "changepoint.fit": ("models.changepoint.fit", "ChangePointFit"),
     "changepoint.posterior": ("models.changepoint.posterior", "ChangePointPosterior"),
     "select.fit": ("models.selection.fit", "SelectionFit"),

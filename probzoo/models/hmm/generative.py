@@ -57,7 +57,7 @@ def numpyro_function(states: int, stationary: bool) -> Callable[..., None]:
         `y` is what `fit` takes; without it, one sequence of `length` points is drawn. `bounds` is the range
         that sets the priors: by default that of `y`, or (-3, 3). States are exchangeable, so sort each draw.
         """
-        values, starts = _laid_out(y, length)
+        values, starts, _ = laid_out(y, length)
         if bounds is None:
             bounds = (-3.0, 3.0) if values is None else (jnp.nanmin(values), jnp.nanmax(values))  # type: ignore[assignment]
         prior = Prior.spanning(*bounds)  # type: ignore[misc]
@@ -81,13 +81,16 @@ def numpyro_function(states: int, stationary: bool) -> Callable[..., None]:
     return hmm
 
 
-def _laid_out(y: Any, length: int) -> tuple[Array | None, Array]:
+def laid_out(y: Any, length: int, count: int = 1) -> tuple[Array | None, Array, int]:
+    """The values end to end, where each sequence starts, and how many there are."""
     if y is None:
-        return None, jnp.arange(whole_number("length", length, 1)) == 0
+        length, count = whole_number("length", length, 1), whole_number("subjects", count, 1)
+        return None, jnp.arange(length * count) % length == 0, count
     parts = list(y) if isinstance(y, list | tuple) else [y]
     if parts and all(isinstance(part, jax.Array) and part.ndim == 1 for part in parts):  # perhaps under jit
-        return jnp.concatenate(parts), jnp.concatenate([jnp.arange(len(part)) == 0 for part in parts])
+        starts = jnp.concatenate([jnp.arange(len(part)) == 0 for part in parts])
+        return jnp.concatenate(parts), starts, len(parts)
     data = as_sequences(y)
     if np.nanmin(data.values) == np.nanmax(data.values):
         raise InputError("y is constant, so it gives the priors no range.")
-    return jnp.asarray(data.values), jnp.asarray(data.starts)
+    return jnp.asarray(data.values), jnp.asarray(data.starts), len(data.lengths)

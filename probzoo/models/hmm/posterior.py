@@ -87,10 +87,7 @@ class HMMPosterior(Posterior):
         draws = sampled.in_user_units(fit._trace)._asdict()
         if stationary:
             del draws["initial"]
-        problem = mixing_problem(draws)
-        about_the_data = fit.notes if fit.converged else fit.notes[1:]
-        notes = about_the_data if problem is None else (problem, *about_the_data)
-        return cls(fit=fit, draws=draws, converged=problem is None, notes=notes)
+        return cls(fit=fit, draws=draws, **cls._verdict(mixing_problem(draws), fit))
 
     def _table(self, data: Sequences, probs: np.ndarray) -> pd.DataFrame:
         return state_table(data, self.draws["means"].mean((0, 1)), probs.argmax(1), probs)

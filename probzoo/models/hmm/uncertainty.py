@@ -3,8 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from probzoo.core.posterior import element_names
-from probzoo.inference.information import normal_quantile, probability_interval, standard_errors
+from probzoo.inference.information import (
+    estimate_table,
+    normal_quantile,
+    probability_interval,
+    standard_errors,
+)
 from probzoo.models.hmm.expectation import Smoother
 from probzoo.models.hmm.maximisation import stationary_pull, stationary_start
 from probzoo.models.hmm.parameters import Parameters, as_probabilities
@@ -92,6 +96,4 @@ def summarise(
         stay, stay_error, *stay_bounds = (np.diag(array) for array in blocks["transition"])
         dwell, lower, upper = (1 / np.maximum(1 - p, 1e-12) for p in (stay, *stay_bounds))
         blocks["dwell"] = (dwell, stay_error * dwell**2, lower, upper)
-    names = [element for name, block in blocks.items() for element in element_names(name, block[0].shape)]
-    rows = np.vstack([np.stack(block, axis=-1).reshape(-1, 4) for block in blocks.values()])
-    return pd.DataFrame(rows, pd.Index(names, name="parameter"), ["estimate", "se", "lower", "upper"])
+    return estimate_table(blocks)

@@ -1,0 +1,1 @@
+"""Receptor-ligand bond kinetics from the thermal fluctuations of a force probe."""

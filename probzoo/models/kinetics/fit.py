@@ -1,0 +1,292 @@
+"""The result of a maximum-likelihood fit."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from probzoo.core.checks import number_between, whole_number
+from probzoo.core.errors import InputError, warn
+from probzoo.core.labels import unused
+from probzoo.core.padding import runs
+from probzoo.core.precision import float64
+from probzoo.core.result import Result
+from probzoo.core.sequences import Sequences
+from probzoo.core.storage import Axes, Record
+from probzoo.models.kinetics import drift
+from probzoo.models.kinetics.analysis import listed, prepare
+from probzoo.models.kinetics.dwell import Dwells, Rate, survival_slope
+from probzoo.models.kinetics.events import event_table, most_probable_path, sliding_sd_path
+from probzoo.models.kinetics.joint import JointFitter, state_probs
+from probzoo.models.kinetics.parameters import Kinetics
+from probzoo.models.kinetics.traces import Traces, as_traces
+from probzoo.models.kinetics.tuning import assuming
+from probzoo.models.kinetics.uncertainty import summarise
+from probzoo.models.switching.panel import Panel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from probzoo.models.kinetics.model import BondKinetics
+
+_WANG_WIDTH = 90
+
+
+def per_site(k_on: Sequence[float], receptor_density: Any, ligand_density: Any) -> Rate:
+    sites = number_between("receptor_density", receptor_density, 0) * number_between(
+        "ligand_density", ligand_density, 0
+    )
+    return Rate(*(float(value) / sites for value in k_on))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class KineticsFit(Result):
+    """Bond kinetics, with rates per second and positions in the user's units.
+
+    State 0 is unbound. Types of bond follow, by increasing lifetime.
+    """
+
+    model: "BondKinetics"
+    log_likelihood: float
+    screening: pd.DataFrame  # a row for each trace: whether it was kept, and if not, the reason
+    scores: pd.DataFrame  # the BIC of each number of bond types that was tried
+    unbound_probability: float  # that the decoding of events assumes
+    tuning: pd.DataFrame | None  # what unbound_probability="tune" compared
+    _traces: Traces  # all of them, as given
+    _masked: np.ndarray  # positions among the kept frames
+    _drifts: np.ndarray  # Legendre coefficients, with a row for each kept trace
+    _unit: float
+    _point: np.ndarray  # the estimate, in the coordinates of `Kinetics.pack`
+    _root: np.ndarray  # of its covariance
+    _path: np.ndarray
+    _bound_probs: np.ndarray
+
+    _kind: ClassVar[str] = "kinetics.fit"
+    _axes: ClassVar[Axes] = {
+        **dict.fromkeys(("scales", "correlations"), ("state",)),
+        **dict.fromkeys(("shifts", "on_rates", "off_rates"), ("bond_type",)),
+        **dict.fromkeys(("path", "bound_probs"), ("kept_frame",)),
+        "values": ("frame",),
+        "drifts": ("kept_trace", "degree"),
+    }
+
+    @property
+    def k_on(self) -> float:
+        """The cellular on-rate: bonds formed in a second spent unbound."""
+        return float(self._kinetics.overall[0] / self.dt)
+
+    @property
+    def k_off(self) -> float:
+        """One over the mean lifetime of a bond."""
+        return float(self._kinetics.overall[1] / self.dt)
+
+    @property
+    def k_on_interval(self) -> np.ndarray:
+        return self.summary().loc["k_on", ["lower", "upper"]].to_numpy(copy=True)
+
+    @property
+    def k_off_interval(self) -> np.ndarray:
+        return self.summary().loc["k_off", ["lower", "upper"]].to_numpy(copy=True)
+
+    @property
+    def bond_types(self) -> int:
+        return self._kinetics.types
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The standard deviation of the position in each state."""
+        return self._kinetics.scales * self._unit
+
+    @property
+    def dt(self) -> float:
+        return self._traces.dt
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """A row for each bond on the most probable path, with the wait before it."""
+        return event_table(self._kept, self._path)
+
+    @property
+    def rejected(self) -> dict[Any, str]:
+        """The reason for each trace that was left out."""
+        return self.screening["reason"][~self.screening["kept"]].to_dict()
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The rates, and each state's noise, with intervals from the observed information."""
+        return summarise(self._point, self._root, self._unit, self.dt, self.model._order, level)
+
+    def rates(self, level: float = 0.95) -> pd.DataFrame:
+        """Both rates by each method: `likelihood`, `dwell`, Wang's `survival_slope`, and `sliding_sd`.
+
+        All but the first read dwell times off a path, which misses short bonds. One that sees too few bonds
+        is left out.
+        """
+        by_likelihood = self.summary(level).loc[["k_on", "k_off"], ["estimate", "lower", "upper"]]
+        bonds = (1 - self._bound_probs).sum() * self.k_on * self.dt
+        rows = {"likelihood": [*by_likelihood.to_numpy().ravel(), round(bonds)]}
+        for method, events in (("dwell", self.events), ("sliding_sd", self.sliding_sd())):
+            if (
+                self._has_bonds
+                and (dwells := Dwells.of(self._kept, events, self.model.lifetime_window)).enough
+            ):
+                rows[method] = [*dwells.on_rate(level), *dwells.off_rate(level), len(events)]
+                if method == "dwell":
+                    slopes = (survival_slope(times, level) for times in (dwells.waits, dwells.lifetimes))
+                    rows["survival_slope"] = [*next(slopes), *next(slopes), len(events)]
+        columns = [f"{rate}{end}" for rate in ("k_on", "k_off") for end in ("", "_lower", "_upper")]
+        return pd.DataFrame(rows.values(), pd.Index(list(rows), name="method"), [*columns, "bonds"])
+
+    def effective_on_rate(self, receptor_density: float, ligand_density: float, level: float = 0.95) -> Rate:
+        """A_c k_on = k_on / (receptor_density * ligand_density), with the densities taken as exact."""
+        return per_site(
+            self.summary(level).loc["k_on", ["estimate", "lower", "upper"]], receptor_density, ligand_density
+        )
+
+    def sliding_sd(
+        self, width: int = _WANG_WIDTH, thresholds: tuple[float, float] | None = None
+    ) -> pd.DataFrame:
+        """The events that a sliding standard deviation finds, in the traces less their drift.
+
+        A bond forms below the first threshold and breaks above the second. By default they lie a third and
+        two thirds of the way from the bound scale to the unbound one.
+        """
+        width = whole_number("width", width, 2)
+        if thresholds is None:
+            low, high = np.linspace(self.scales[1:].max(), self.scales[0], 4)[1:3]
+        elif np.shape(thresholds) != (2,):
+            raise InputError(f"thresholds must be two numbers, (forming, breaking), not {thresholds!r}.")
+        else:
+            low = number_between("The first threshold", thresholds[0], 0)
+            high = number_between("The second threshold", thresholds[1], np.nextafter(low, 0))
+        parts = np.split(self._panel.values * self._unit, self._panel.offsets[1:])
+        return event_table(
+            self._kept, np.concatenate([sliding_sd_path(y, width, (low, high)) for y in parts])
+        )
+
+    def table(self) -> pd.DataFrame:
+        """Each frame of the kept traces, with its drift, its state and the probability of a bond."""
+        return _frame_table(self._kept, self._drift, self._path, self._bound_probs)
+
+    def decode(self, traces: Any, dt: float | None = None) -> pd.DataFrame:
+        """The same columns as `table`, for new traces under the fitted rates. Shifts are not screened for."""
+        new, order = as_traces(traces, dt, usual_dt=self.dt), self.model._order
+        if abs(new.dt / self.dt - 1) > 0.02:
+            raise InputError(
+                f"The fit has {1 / self.dt:.6g} frames a second, and these traces have {1 / new.dt:.6g}."
+            )
+        parts, centers, reasons = prepare(new, self.model.screen)
+        if unusable := {label: why for label, why in zip(new.labels, reasons, strict=True) if why}:
+            warn(f"Some traces were left out. {listed(unusable)}")
+        kept, raw = np.flatnonzero([not reason for reason in reasons]), new.split()
+        fitter = JointFitter([parts[number] / self._unit for number in kept], order, self.model.drift)
+        with float64():
+            coefficients = fitter.follow(self._kinetics)
+            panel = fitter.likelihood(coefficients).panel
+            path = most_probable_path(panel, assuming(self._kinetics, self.unbound_probability))
+            probs = 1 - state_probs(panel, self._kinetics)[:, 0]
+        drifts = _curves(drift_rows(coefficients, centers[kept], self._unit), panel.lengths)
+        return _frame_table(new.with_values([raw[number] for number in kept], kept), drifts, path, probs)
+
+    def plot(self, traces: Sequence[Any] | None = None) -> "Figure":
+        """Annotated traces, and the log survival curves with the fitted lines.
+
+        `traces` are the labels of those to show. By default they are the first two kept, and one rejected.
+        """
+        from probzoo.models.kinetics.plot import plot_kinetics
+
+        return plot_kinetics(self, traces)
+
+    def __repr__(self) -> str:
+        return f"<Bond kinetics fit: {self._describe()}>"
+
+    def _describe(self) -> str:
+        kept, total = self._kept.data.lengths, len(self.screening)
+        count = f"{len(kept)} of {total} trace{'s' * (total > 1)}"
+        return f"{count}, {kept.sum() * self.dt:,.6g} s at {1 / self.dt:,.5g} frames a second"
+
+    @property
+    def _kinetics(self) -> Kinetics:
+        return Kinetics.unpack(self._point, self.model._order)
+
+    @property
+    def _has_bonds(self) -> bool:
+        return self.scores["bic"].argmin() > 0
+
+    @cached_property
+    def _kept(self) -> Traces:
+        kept, parts = np.flatnonzero(self.screening["kept"]), self._traces.split()
+        return self._traces.with_values([parts[number] for number in kept], kept)
+
+    @cached_property
+    def _drift(self) -> np.ndarray:
+        return _curves(self._drifts, self._kept.data.lengths)
+
+    @cached_property
+    def _panel(self) -> Panel:
+        """The kept traces less their drift, in standard units."""
+        values = (self._kept.data.values - self._drift) / self._unit
+        values[self._masked] = np.nan
+        return Panel(values, self._kept.data.lengths, self.model._order)
+
+    def _headline(self) -> dict[str, Any]:
+        names = ("k_on", "k_off", "k_on_interval", "k_off_interval", "bond_types", "dt", *_PUBLIC_FIELDS[:5])
+        estimates = {name: getattr(self, name) for name in names}
+        return {"model": "kinetics", "settings": asdict(self.model), **estimates, "rates": self.rates()}
+
+    def _record(self) -> Record:
+        return {
+            "model": asdict(self.model),
+            "data": dict(vars(self._traces.data)),
+            "dt": self.dt,
+            "origins": self._traces.origins,
+            **{name: getattr(self, name) for name in _PUBLIC_FIELDS},
+            **{name: getattr(self, f"_{name}") for name in _PRIVATE_FIELDS},
+        }
+
+    @classmethod
+    def _restore(cls, record: Record) -> Self:
+        from probzoo.models.kinetics.model import BondKinetics
+
+        fields: Record = {name: record[name] for name in _PUBLIC_FIELDS} | {"notes": tuple(record["notes"])}
+        fields |= {f"_{name}": record[name] for name in _PRIVATE_FIELDS}
+        traces = Traces(Sequences(**record["data"]), record["dt"], record["origins"])
+        return cls(model=BondKinetics(**record["model"]), _traces=traces, **fields)
+
+
+_PUBLIC_FIELDS = (
+    "log_likelihood",
+    "screening",
+    "scores",
+    "unbound_probability",
+    "tuning",
+    "converged",
+    "notes",
+)
+_PRIVATE_FIELDS = ("masked", "drifts", "unit", "point", "root", "path", "bound_probs")
+
+
+def drift_rows(coefficients: list[np.ndarray], centers: np.ndarray, unit: float) -> np.ndarray:
+    """Coefficients in standard units, as one array in the user's."""
+    rows = np.zeros((len(coefficients), max(map(len, coefficients))))
+    for row, own in zip(rows, coefficients, strict=True):
+        row[: len(own)] = own * unit
+    rows[:, 0] += centers
+    return rows
+
+
+def _curves(rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    return np.concatenate([drift.curve(row, length) for row, length in zip(rows, lengths, strict=True)])
+
+
+def _frame_table(traces: Traces, drifts: np.ndarray, path: np.ndarray, probs: np.ndarray) -> pd.DataFrame:
+    data = traces.data
+    times = np.repeat(traces.origins, data.lengths) + runs(0 * data.lengths, data.lengths) * traces.dt
+    found = {"drift": drifts, "state": path.astype(int), "prob_bound": probs}
+    given = {
+        "trace": traces.labels.repeat(data.lengths).to_numpy(),
+        unused(data.name, ["time", "trace", *found]): data.values,
+    }
+    return pd.DataFrame(given | found, pd.Index(times, name="time"))

@@ -1,0 +1,250 @@
+"""The model object: settings in, results out."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from probzoo.core.checks import generator, number_between, one_of, whole_number
+from probzoo.core.errors import InputError
+from probzoo.core.posterior import check_kept, draws_and_chains
+from probzoo.core.precision import float64
+from probzoo.core.progress import progress_bar
+from probzoo.models.kinetics.analysis import Analysis, analyse
+from probzoo.models.kinetics.drift import MAX_DEGREE
+from probzoo.models.kinetics.events import most_probable_path
+from probzoo.models.kinetics.fit import KineticsFit, drift_rows
+from probzoo.models.kinetics.joint import JointFitter, state_probs
+from probzoo.models.kinetics.notes import failure, fit_notes
+from probzoo.models.kinetics.simulation import Simulation, checked_kinetics, simulate
+from probzoo.models.kinetics.traces import Traces, as_traces
+from probzoo.models.kinetics.tuning import assuming, half_sampling
+
+if TYPE_CHECKING:
+    from probzoo.models.kinetics.posterior import KineticsPosterior
+
+_MAX_TYPES = 5
+_ORDERS = {"ar1": 1, "independent": 0}
+_NUMPYRO_DEGREE = 3
+
+
+@dataclass(frozen=True)
+class BondKinetics:
+    """On- and off-rates of bonds, which damp the thermal motion of a force probe.
+
+        position_t = drift(t) + x_t        x_t | state k ~ AR(1) with mean shift_k and sd scale_k
+        unbound -> bound at the rate k_on, and back at the rate k_off, in continuous time
+
+    Args:
+        noise: "ar1", which also covers uncorrelated noise, or "independent".
+        bond_types: How many kinds of bond there are, or "auto" to choose by BIC.
+        max_bond_types: The most that "auto" tries.
+        drift: The degree of each trace's polynomial drift, or "auto" to choose each by BIC.
+        screen: Whether to reject traces with sudden shifts or odd noise, and to mask spikes.
+        lifetime_window: The lifetimes, in seconds, that the dwell analysis counts.
+        unbound_probability: The share of time unbound that the decoding of events assumes: by default the
+            fitted one, or a number, or "tune" for Wang's half-sampling. The fitted rates do not depend on it.
+    """
+
+    noise: str = "ar1"
+    bond_types: int | str = 1
+    _: KW_ONLY
+    max_bond_types: int = 3
+    drift: int | str = "auto"
+    screen: bool = True
+    lifetime_window: tuple[float, float] = (0.01, 0.5)
+    unbound_probability: float | str | None = None
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "noise": one_of("noise", self.noise, _ORDERS),
+            "max_bond_types": whole_number("max_bond_types", self.max_bond_types, 1, _MAX_TYPES),
+            "lifetime_window": _checked_window(self.lifetime_window),
+        }
+        for name, low, high in (("bond_types", 1, _MAX_TYPES), ("drift", 0, MAX_DEGREE)):
+            if not (isinstance(value := getattr(self, name), str) and value == "auto"):
+                checked[name] = whole_number(f'{name}, unless it is "auto",', value, low, high)
+        if not isinstance(self.screen, bool | np.bool_):
+            raise InputError(f"screen must be True or False, not {self.screen!r}.")
+        checked["screen"] = bool(self.screen)
+        if (value := self.unbound_probability) is not None and not (
+            isinstance(value, str) and value == "tune"
+        ):
+            checked["unbound_probability"] = number_between(
+                'unbound_probability, unless it is "tune",', value, 0, 1
+            )
+        for name, value in checked.items():  # plain Python values, which can be saved
+            object.__setattr__(self, name, value)
+
+    def fit(
+        self,
+        traces: Any,
+        dt: float | None = None,
+        *,
+        time: Any = None,
+        by: Any = None,
+        window: tuple[float | None, float | None] | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> KineticsFit:
+        """Screen the traces, take off their drift, and fit the rates by maximum likelihood.
+
+        Args:
+            traces: One trace, a list or dict of them, a 2-D array, or a DataFrame whose columns are traces.
+            dt: Seconds from frame to frame. Without it, times come from `time` or from a pandas index.
+            time: A DataFrame's column of times. One called "time" or "t" is found without being named.
+            by: A long DataFrame's column that says which trace each row belongs to.
+            window: The holding phase, (start, end), in seconds from the start of each trace.
+            seed: Taken like every model's; this fit draws no random numbers.
+            progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+        """
+        generator(seed)
+        return self._fit(as_traces(traces, dt, time, by, window), progress)._announced()
+
+    def sample(
+        self,
+        traces: Any,
+        dt: float | None = None,
+        *,
+        time: Any = None,
+        by: Any = None,
+        window: tuple[float | None, float | None] | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+        warmup: int = 500,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> "KineticsPosterior":
+        """Draw the rates and the noise by Metropolis, given the screening, drifts and bond types of `fit`."""
+        from probzoo.models.kinetics.posterior import KineticsPosterior
+
+        rng, (draws, chains) = generator(seed), draws_and_chains(draws, chains)
+        check_kept(draws, chains, 10 * (self._types[0] + 1))
+        warmup = whole_number("warmup", warmup, 0, 1_000_000)
+        fit = self._fit(as_traces(traces, dt, time, by, window), progress)
+        schedule = {"draws": draws, "chains": chains, "warmup": warmup, "progress": progress}
+        return KineticsPosterior._draw(fit, rng, **schedule)._announced()
+
+    def simulate(
+        self,
+        traces: int = 30,
+        duration: float = 10.0,
+        *,
+        dt: float = 1 / 1500,
+        k_on: Any = 1.4,
+        k_off: Any = 26.5,
+        scales: Any = (5.2, 3.0),
+        shifts: Any = 0.0,
+        correlations: Any = 0.0,
+        drift: float = 0.0,
+        bad: int = 0,
+        seed: int = 0,
+    ) -> Simulation:
+        """Draw `(traces, dt, path, drift, bad)`, by default at Wang's setting.
+
+        Lists of rates give several types of bond. `scales` and `correlations` start with the unbound state's.
+        `drift` is the standard deviation of each trace's drift, and `bad` traces get a sudden shift.
+        """
+        dt = number_between("dt", dt, 0)
+        kinetics = checked_kinetics(dt, k_on, k_off, scales, shifts, correlations)
+        with float64():
+            return simulate(kinetics, traces, duration, dt, drift, bad, generator(seed))
+
+    @property
+    def numpyro_model(self) -> Callable[..., None]:
+        """The generative model, as a NumPyro function `model(traces=None, dt=None, length=1500, degree=...)`.
+
+        Its drift has the degree `drift`, or 3 for "auto".
+        """
+        from probzoo.models.kinetics.generative import numpyro_function
+
+        def refuse(*args: Any, **kwargs: Any) -> None:  # at the call, so that inspecting the object is safe
+            raise InputError(
+                "numpyro_model needs a number of types, such as BondKinetics(bond_types=fit.bond_types)."
+            )
+
+        degree = self.drift if isinstance(self.drift, int) else _NUMPYRO_DEGREE
+        return (
+            refuse
+            if isinstance(self.bond_types, str)
+            else numpyro_function(self.bond_types, self._order, degree)
+        )
+
+    @property
+    def _order(self) -> int:
+        return _ORDERS[self.noise]
+
+    @property
+    def _types(self) -> tuple[int, bool]:
+        """The most types to fit, and whether to choose among them."""
+        return (self.max_bond_types, True) if isinstance(self.bond_types, str) else (self.bond_types, False)
+
+    def _fit(self, traces: Traces, progress: bool | None) -> KineticsFit:
+        with float64(), progress_bar("Fitting", None, progress) as bar:
+            analysis = analyse(
+                traces, JointFitter([], self._order, self.drift, bar.update), self._types, self.screen
+            )
+            prepared, kept, unit, (maximum, coefficients, likelihood, scores) = analysis
+            kinetics, panel = maximum.kinetics, likelihood.panel
+            root, identified = likelihood.covariance_root(kinetics)
+            probs, (unbound, tuning) = state_probs(panel, kinetics), self._unbound(traces, analysis)
+            path = most_probable_path(panel, assuming(kinetics, unbound)) * np.int8(analysis.joint.has_bonds)
+        trouble, notes = (
+            failure(analysis, identified),
+            list(fit_notes(traces, analysis, probs, self.drift == "auto")),
+        )
+        if tuning is not None and tuning.empty:
+            notes.append(
+                "There are too few bonds for half-sampling, so the fitted unbound probability was kept."
+            )
+        raw, to_user = traces.split(), panel.counts.sum() * np.log(unit)
+        return KineticsFit(
+            model=self,
+            log_likelihood=float(maximum.log_likelihood - to_user),
+            screening=_screening_table(traces, analysis),
+            scores=scores + np.array([-1, 2]) * to_user,
+            unbound_probability=unbound,
+            tuning=tuning,
+            converged=trouble is None,
+            notes=tuple(notes if trouble is None else [trouble, *notes]),
+            _traces=traces,
+            _masked=np.flatnonzero(
+                np.isnan(panel.values) & ~np.isnan(np.concatenate([raw[n] for n in kept]))
+            ),
+            _drifts=drift_rows(coefficients, prepared.centers[kept], unit),
+            _unit=unit,
+            _point=kinetics.pack(self._order),
+            _root=root,
+            _path=path,
+            _bound_probs=1 - probs[:, 0],
+        )
+
+    def _unbound(self, traces: Traces, analysis: Analysis) -> tuple[float, pd.DataFrame | None]:
+        kinetics, panel = analysis.joint.maximum.kinetics, analysis.joint.likelihood.panel
+        fitted = float(np.clip(kinetics.shares[0], 1e-12, 1 - 1e-12))
+        if not isinstance(self.unbound_probability, str):
+            return self.unbound_probability or fitted, None
+        corrected = traces.with_values(np.split(panel.values, panel.offsets[1:]), analysis.kept)
+        tuning = half_sampling(corrected, kinetics, self._order, self.lifetime_window)
+        return fitted if tuning.empty else float(tuning["error"].idxmin()), tuning
+
+
+def _checked_window(window: Any) -> tuple[float, float]:
+    """An open end is kept as a very long time, since JSON has no infinity."""
+    low, high = window if np.shape(window) == (2,) else (None, None)
+    high = np.inf if high is None else high
+    if not (isinstance(low, Real) and isinstance(high, Real) and 0 <= float(low) < min(float(high), 1e9)):
+        raise InputError(f"lifetime_window must be (shortest, longest), in seconds, not {window!r}.")
+    return float(low), min(float(high), 1e9)
+
+
+def _screening_table(traces: Traces, analysis: Analysis) -> pd.DataFrame:
+    raw, (clean, _, reasons) = traces.split(), analysis.prepared
+    terms = np.zeros(len(raw), int)
+    terms[analysis.kept] = list(map(len, analysis.joint.coefficients))
+    frames, left = (np.array([np.count_nonzero(~np.isnan(y)) for y in parts]) for parts in (raw, clean))
+    columns = {"kept": terms > 0, "reason": reasons, "frames": frames, "masked": frames - left}
+    return pd.DataFrame({**columns, "drift_degree": np.maximum(terms - 1, 0)}, traces.labels)

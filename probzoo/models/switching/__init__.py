@@ -1,0 +1,1 @@
+"""Markov-switching autoregression, with a random intercept for each subject."""
