@@ -48,7 +48,7 @@ def hmm_log_likelihood(sequences, means, scales, transition, initial=None):
 
 
 def switching_errors(y, intercepts, coefficients):
-    """y_t less what each state predicts, with the axes (time, state); NaN where a value or a lag is missing."""
+    """y_t less what each state predicts, with the axes (time, state); NaN without a value or a lag."""
     y, order = np.asarray(y, float), np.shape(coefficients)[1]
     errors = np.full((len(y), len(intercepts)), np.nan)
     for t in range(order, len(y)):
@@ -77,7 +77,7 @@ def numerical_hessian(function, point, steps):
 
 
 def assert_same_posterior(ours, theirs):
-    """Means and mean absolute deviations agree to 4.5 Monte Carlo errors. Both have the axes (chain, draw, ...)."""
+    """Means and mean absolute deviations agree to 4.5 Monte Carlo errors. Axes: (chain, draw, ...)."""
     from numpyro.diagnostics import effective_sample_size
 
     center = theirs.mean((0, 1))

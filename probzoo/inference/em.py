@@ -27,11 +27,19 @@ class Climb(NamedTuple):
     converged: np.ndarray
 
 
-def run_em(step: Step, starts: np.ndarray, *, max_iter: int, tol: float, accelerate: bool = True) -> Climb:
+def run_em(
+    step: Step,
+    starts: np.ndarray,
+    *,
+    max_iter: int,
+    tol: float,
+    accelerate: bool = True,
+    enough: Callable[[Climb], bool] = lambda climb: False,
+) -> Climb:
     """Iterate x <- F(x) from each row of `starts`, until less than about `tol` is left to gain.
 
     That is when two steps in a row gain less than `tol`, or when gains fall so fast that the sum of
-    the geometric series is less.
+    the geometric series is less. `enough` can end the whole batch sooner.
 
     With residuals r = F(x) - x, the accelerated step is F(x) - dF g, where g minimises |r - dR g| over
     the last few differences dR and dF. One that lowers the objective is dropped for the plain step,
@@ -49,7 +57,7 @@ def run_em(step: Step, starts: np.ndarray, *, max_iter: int, tol: float, acceler
 
     for iteration in range(max_iter):
         active = rows[~converged]
-        if not len(active):
+        if not len(active) or enough(Climb(points, objectives, by_products, iterations, converged)):
             break
         residuals = updates[active] - points[active]
         jumps = _jumps(residuals, residual_changes[active], update_changes[active])

@@ -60,7 +60,8 @@ def test_every_layout_gives_the_same_rates(arguments, command, day):
 
 def test_kinetics_options_reach_the_model(command, day):
     day[0].rename(columns={"x1": "=cmd()"}).to_csv("wide.csv", index=False)
-    options = "--window 0.1 1.9 --noise independent --drift 2 --no-screen --lifetime-window 0 inf --unbound-probability 0.7"
+    options = "--window 0.1 1.9 --noise independent --drift 2 --no-screen"
+    options += " --lifetime-window 0 inf --unbound-probability 0.7"
     code, output, _ = command(f"kinetics wide.csv {options} --densities 20 5 --sample --draws 300 --out run")
     posterior, summary = pz.load("run/fit.nc"), json.loads(Path("run/summary.json").read_text())
     assert code == 0

@@ -102,7 +102,7 @@ class _Study:
 
     def verdicts(self, usable: np.ndarray, chosen: np.ndarray, joint: Joint) -> dict[int, str]:
         kinetics = (
-            joint.maximum.kinetics if _looks_like_bonds(joint) else joint.likelihood.without_bonds().kinetics
+            joint.maximum.kinetics if _looks_like_bonds(joint) else joint.likelihood.without_bonds.kinetics
         )
         verdicts = self._judge(chosen, joint.likelihood.panel, kinetics)
         if len(others := np.setdiff1d(usable, chosen)):

@@ -11,6 +11,7 @@ import numpy as np
 import scipy  # its submodules load on first use
 from jaxtyping import Float
 
+from probzoo.core.threads import thread_map
 from probzoo.models.kinetics.parameters import Kinetics
 
 AUTO_DEGREE, MAX_DEGREE = 20, 50
@@ -99,9 +100,10 @@ def update(
         len(c) - 1 if setting is None else highest_degree(y, setting)
         for y, c in zip(traces, coefficients, strict=True)
     ]
-    systems = [
-        _equations(*own, kinetics, order) for own in zip(traces, coefficients, probs, degrees, strict=True)
-    ]
+    systems = thread_map(
+        lambda n: _equations(traces[n], coefficients[n], probs[n], degrees[n], kinetics, order),
+        range(len(traces)),
+    )
     sizes, step = [degree + 1 for degree in degrees], np.zeros(kinetics.types)
     if setting == "auto":
         step = step if hold_means else _shift_step(systems, [len(c) for c in coefficients])
@@ -140,7 +142,7 @@ def _equations(
     before = np.r_[np.nan, now[:-1]] if order else np.zeros_like(now)
     used = ~np.isnan(now + before)
     means, scales, phi = (array[:, None] for array in kinetics[:3])
-    weights = probs.T * used / (scales**2 * (1 - phi**2))
+    weights = np.ascontiguousarray(probs.T) * used / (scales**2 * (1 - phi**2))
     pulls = weights * (np.where(used, now, 0) - phi * np.where(used, before, 0) - (1 - phi) * means)
 
     def on_frames(by_error: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -97,9 +98,10 @@ class Likelihood:
         curvatures, directions = principal_curvatures(score, len(point))
         return basis @ directions / np.sqrt(curvatures), bool(curvatures.min() > LEAST_CURVATURE)
 
+    @cached_property
     def without_bonds(self) -> Maximum:
         """One state, which least squares fits."""
-        y, *lags = self.panel.columns[:, self.panel.used]
+        y, *lags = (column[self.panel.used] for column in self.panel.columns)
         mean = y.mean()
         correlation = (
             float(np.clip((y - mean) @ (lags[0] - mean) / (len(y) * lags[0].var()), -0.999, 0.999))
@@ -117,13 +119,13 @@ class Likelihood:
         """Whether a sample of the data bears out a quieter state."""
         sample = replace(self, panel=pilot(self.panel, _PILOT, _STRETCH))
         value = sample.evaluate(guess.pack(self.panel.order))[0]
-        better = sample.bic(Maximum(guess, value, False)) < sample.bic(sample.without_bonds())
+        better = sample.bic(Maximum(guess, value, False)) < sample.bic(sample.without_bonds)
         return better and guess.scales[1] < QUIETER * guess.scales[0]
 
     def first_bond(self, hint: Kinetics | None = None) -> Kinetics:
         """A start with one type of bond: the best end of a little EM from several guesses."""
         sample, order = pilot(self.panel, _PILOT, _STRETCH), self.panel.order
-        (mean,), (scale,), (correlation,), *_ = self.without_bonds().kinetics
+        (mean,), (scale,), (correlation,), *_ = self.without_bonds.kinetics
         guesses = [] if hint is None else [hint.regression(order)]
         for share, lifetime in _STARTS if hint is None else _STARTS[:1]:
             scales = np.array([1, 0.6]) * scale / np.sqrt(1 - 0.64 * share)
@@ -134,7 +136,7 @@ class Likelihood:
         estimator = Estimator(
             Problem(sample, (order, order), 0.0, 1.0, scale / 100, False), _EM_STEPS, self.tick
         )
-        ends, merits, _ = estimator.compare(Parameters.stack(guesses), _EM_STEPS, tol=0.1)
+        ends, merits = estimator.compare(Parameters.stack(guesses), _EM_STEPS, tol=0.1)
         lasting = np.einsum("skk->sk", ends.transition).min(1) > 1 - 1 / BRIEF
         weights, scales, transition, *_ = ends.take(np.lexsort((merits, lasting))[-1])
         correlations = weights[:, 1].clip(-0.99, 0.999) if order else np.zeros(2)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from probzoo.core.threads import thread_map
 from probzoo.models.kinetics import drift
 from probzoo.models.kinetics.estimation import Likelihood, Maximum
 from probzoo.models.kinetics.parameters import Kinetics
@@ -41,10 +42,10 @@ class JointFitter:
         """With `most_types` types of bond, or with as many as lower the BIC if `choose`."""
         levelled = self._levelled()
         guess = levelled.first_bond()
-        guess = guess if levelled.is_clear(guess) else levelled.without_bonds().kinetics
+        guess = guess if levelled.is_clear(guess) else levelled.without_bonds.kinetics
         coefficients, means, _ = self._first_drifts(levelled, guess)
         likelihood = self.likelihood(coefficients)
-        rows = [self._scores(likelihood, likelihood.without_bonds())]
+        rows = [self._scores(likelihood, likelihood.without_bonds)]
         start = likelihood.first_bond(guess._replace(means=means) if guess.types else None)
         fits: list[tuple[Maximum, list[np.ndarray], Likelihood]] = []
         for _ in range(most_types):
@@ -52,7 +53,7 @@ class JointFitter:
             maximum, coefficients, likelihood = fits[-1]
             rows.append(self._scores(likelihood, maximum))
             if len(fits) == 1:  # on the same drifts, so that the two differ only in the bonds
-                rows[0] = self._scores(likelihood, likelihood.without_bonds())
+                rows[0] = self._scores(likelihood, likelihood.without_bonds)
             if len(fits) == most_types or (choose and rows[-1]["bic"] >= rows[-2]["bic"]):
                 break
             start = likelihood.another_type(maximum.kinetics).kinetics
@@ -78,7 +79,7 @@ class JointFitter:
         )
 
     def _levelled(self) -> Likelihood:
-        return self._of([drift.levelled(y) for y in self.traces])
+        return self._of(thread_map(drift.levelled, self.traces))
 
     def _first_drifts(
         self, levelled: Likelihood, kinetics: Kinetics, hold_means: bool = False
@@ -96,7 +97,7 @@ class JointFitter:
     ) -> tuple[Maximum, list[np.ndarray], Likelihood]:
         for number in range(_ROUNDS):
             maximum = likelihood.climb(kinetics, _ROUGH, rounds=1)
-            if number and likelihood.bic(maximum) > likelihood.bic(likelihood.without_bonds()):
+            if number and likelihood.bic(maximum) > likelihood.bic(likelihood.without_bonds):
                 # There are no bonds, and so nothing to settle.
                 return maximum, coefficients, likelihood
             update = self._update(likelihood, coefficients, maximum.kinetics, number, False)

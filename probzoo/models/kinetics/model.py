@@ -13,6 +13,7 @@ from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
+from probzoo.core.threads import serial_blas
 from probzoo.models.kinetics.analysis import Analysis, analyse
 from probzoo.models.kinetics.drift import MAX_DEGREE
 from probzoo.models.kinetics.events import most_probable_path
@@ -183,7 +184,7 @@ class BondKinetics:
         return (self.max_bond_types, True) if isinstance(self.bond_types, str) else (self.bond_types, False)
 
     def _fit(self, traces: Traces, progress: bool | None) -> KineticsFit:
-        with float64(), progress_bar("Fitting", None, progress) as bar:
+        with float64(), serial_blas(), progress_bar("Fitting", None, progress) as bar:
             analysis = analyse(
                 traces, JointFitter([], self._order, self.drift, bar.update), self._types, self.screen
             )

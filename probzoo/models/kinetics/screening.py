@@ -76,5 +76,5 @@ def largest_shift(residuals: np.ndarray, noise: float, least: float) -> Shift:
 
 def _spread(values: np.ndarray) -> float:
     """The standard deviation, from the upper quartile of a sample's absolute deviations."""
-    sample = values[:: len(values) // 2000 + 1]
-    return float(np.quantile(np.abs(sample - np.median(sample)), 0.75) / 1.15)
+    sample = np.sort(values[:: len(values) // 2000 + 1])
+    return float(np.sort(np.abs(sample - sample[len(sample) // 2]))[3 * len(sample) // 4] / 1.15)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from probzoo.inference.em import run_em
+from probzoo.inference.em import Climb, run_em
 from probzoo.inference.quasi_newton import ascend
 from probzoo.models.hmm.maximisation import stationary_start
 from probzoo.models.hmm.parameters import as_probabilities
@@ -60,28 +60,35 @@ class Estimator:
         pilot = problem.pilot(int(size))
         whole = pilot.panel is problem.panel
         starts = Parameters.stack(list(islice(fresh_starts(pilot, rng), restarts)))
-        on_pilot = replace(self, problem=pilot)
-        ends, merits, settled = on_pilot.compare(starts, _GLANCE)
         # Each way in which two states can differ has a start of its own, so a clear lead is final.
-        if whole or len(problem.orders) > 2 or not settled[merits > merits.max() - _CLEAR].all():
-            ends, merits, _ = on_pilot.compare(ends, 60 if whole else 25)
+        lead = np.inf if whole or len(problem.orders) > 2 else _CLEAR
+        ends, merits = replace(self, problem=pilot).compare(starts, 64 if whole else 28, lead=lead)
         order = np.argsort(-merits, kind="stable")
         distinct = order[np.diff(merits[order], prepend=np.inf) < -_SAME]
         rivals = distinct[merits[distinct] >= merits.max() - _CLOSE / (1 + 2 * whole)][:_RIVALS]
         return starts.take(rivals), ends.take(rivals)
 
     def compare(
-        self, starts: Parameters, max_iter: int, tol: float = 0.02
-    ) -> tuple[Parameters, np.ndarray, np.ndarray]:
-        """A little accelerated EM from each start: where it ends, the merit there, and whether it settled."""
+        self, starts: Parameters, max_iter: int, tol: float = 0.02, lead: float = np.inf
+    ) -> tuple[Parameters, np.ndarray]:
+        """A little accelerated EM from each start: where it ends, and the merit there.
+
+        It stops once the starts that are within `lead` of the best have settled.
+        """
+
+        def decided(climb: Climb) -> bool:
+            merits = climb.by_products[:, 0]
+            return climb.iterations.max() >= _GLANCE and climb.converged[merits > merits.max() - lead].all()
 
         def step(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             expectation = self.expect(old := self._unpack(points))
             new = self._pack(self.maximise(old, expectation))
             return expectation.log_likelihood, new, self.merit(old, expectation)[:, None]
 
-        climb = run_em(step, self._pack(starts), max_iter=min(max_iter, self.max_iter), tol=tol)
-        return self._unpack(climb.points), climb.by_products[:, 0], climb.converged
+        climb = run_em(
+            step, self._pack(starts), max_iter=min(max_iter, self.max_iter), tol=tol, enough=decided
+        )
+        return self._unpack(climb.points), climb.by_products[:, 0]
 
     def merit(self, parameters: Parameters, expectation: Expectation) -> np.ndarray:
         """The log-likelihood, less what a state gains by sitting on a few points or a repeated value."""

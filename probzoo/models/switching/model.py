@@ -12,6 +12,7 @@ from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
 from probzoo.core.sequences import Sequences
+from probzoo.core.threads import serial_blas
 from probzoo.models.hmm.fit import check_size
 from probzoo.models.switching.estimation import Estimator, Solution
 from probzoo.models.switching.fit import SwitchingARFit, checked_subjects
@@ -156,7 +157,7 @@ class SwitchingAR:
 
     def _fit(self, data: Sequences, rng: np.random.Generator, progress: bool | None) -> SwitchingARFit:
         problem = self._problem(data)
-        with float64(), progress_bar("Fitting", None, progress) as bar:
+        with float64(), serial_blas(), progress_bar("Fitting", None, progress) as bar:
             estimator = Estimator(problem, self.max_iter, bar.update)
             solution = _in_order(problem, estimator.without_needless_effects(self._solve(estimator, rng)))
         notes = list(fit_notes(data, problem, solution))
