@@ -40,7 +40,7 @@ def _environment() -> dict[str, object]:
         "python": platform.python_version(),
         **{
             name: installed.get(name)
-            for name in ("jax", "numpy", "hmmlearn", "dynamax", "blackjax", "ruptures")
+            for name in ("jax", "numpy", "hmmlearn", "dynamax", "blackjax", "ruptures", "statsmodels")
         },
     }
 

@@ -19,6 +19,10 @@ EXPERIMENTS = (
     "selection.samplers",
     "selection.search",
     "selection.speed",
+    "kinetics.accuracy",
+    "kinetics.speed",
+    "switching.table",
+    "switching.speed",
 )
 ROOT = Path(__file__).parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"
