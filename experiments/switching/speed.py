@@ -33,7 +33,8 @@ def run(quick: bool) -> dict[str, Any]:
     for name, parameters in _SERIES.items():
         y = pz.SwitchingAR().simulate(1000 if quick else 10_000, **parameters).y
         single[name] = race(contenders, y, pz.SwitchingAR().fit(y).log_likelihood)
-    sizes = [(20, 100)] + [(100, 1000), (1000, 1000), (10_000, 20)] * (not quick)
+    sizes = [(method, 20, 100) for method in ("altman", "mcem", "quadrature")]
+    sizes += [("quadrature", 1000, 1000), ("quadrature", 10_000, 20)] * (not quick)
     return {"single": single, "panels": [in_fresh_process(_panel, *size) for size in sizes]}
 
 
@@ -71,15 +72,15 @@ def _statsmodels_em(y: np.ndarray, maximum: float) -> Prepared:
     return call, {"gap": _checked(gap), "iterations": steps}
 
 
-def _panel(subjects: int, points: int) -> dict[str, float]:
-    model = pz.SwitchingAR()
+def _panel(method: str, subjects: int, points: int) -> dict[str, Any]:
+    model = pz.SwitchingAR(method=method)
     y = model.simulate([points] * subjects, **DESIGN).y
     cold, _ = timed(lambda: model.fit(y))
     warm, fit = timed(lambda: model.fit(y))
     rest, _ = timed(lambda: (fit.summary(), fit.table()))
     if not fit.converged:
         raise RuntimeError("The fit did not converge.")
-    sizes = {"subjects": subjects, "points": points}
+    sizes = {"method": method, "subjects": subjects, "points": points}
     return {**sizes, "cold": cold, "warm": warm, "rest": rest, "peak_gb": peak_gigabytes()}
 
 
@@ -98,11 +99,12 @@ def tables(result: dict[str, Any]) -> dict[str, str]:
 
     def panel(row: dict[str, Any]) -> list[str]:
         times = f"{row['warm']:.1f} ({row['cold']:.1f})", f"{row['rest']:.1f}"
-        return [f"{row['subjects']:,}", f"{row['points']:,}", *times, f"{row['peak_gb']:.2f}"]
+        size = f"{row['subjects']:,}", f"{row['points']:,}"
+        return [f"`{row['method']}`", *size, *times, f"{row['peak_gb']:.2f}"]
 
     ours = ["Series", "probzoo, s (cold)", "One start, s"]
     peers = ["statsmodels, s", "Times faster", "Its EM alone, s", "Times faster (one start)"]
-    sizes = ["Subjects", "Points each", "`fit`, s (cold)", "Errors and states, s", "Peak GB"]
+    sizes = ["Method", "Subjects", "Points each", "`fit`, s (cold)", "Errors and states, s", "Peak GB"]
     return {
         "switching.single": markdown(ours + peers, (single(*item) for item in result["single"].items())),
         "switching.panels": markdown(sizes, map(panel, result["panels"])),

@@ -7,7 +7,6 @@ import numpy as np
 import probzoo as pz
 from experiments.pages import markdown
 from experiments.processes import on_all_cores
-from experiments.racing import timed
 
 DESIGN: dict[str, Any] = {
     "intercepts": [1, 3],
@@ -46,7 +45,6 @@ def run(quick: bool) -> dict[str, Any]:
                     "sds": estimates.std(0, ddof=1).tolist(),
                     "coverage": ((lower <= truth) & (truth <= upper)).mean(0).tolist(),
                     "converged": sum(fit["converged"] for fit in fits),
-                    "seconds": float(np.median([fit["seconds"] for fit in fits])),
                 }
             )
     return {"replicates": replicates, "rows": rows}
@@ -55,9 +53,9 @@ def run(quick: bool) -> dict[str, Any]:
 def _replicate(points: int, method: str, seed: int) -> dict[str, Any]:
     model = pz.SwitchingAR(method=method)
     y = model.simulate([points] * _SUBJECTS, **DESIGN, effect_scale=1, seed=seed).y
-    seconds, fit = timed(lambda: model.fit(y, seed=seed))
+    fit = model.fit(y, seed=seed)
     table = fit.summary().loc[list(_PRINTED), ["estimate", "lower", "upper"]].to_numpy()
-    return {"table": table, "converged": fit.converged, "seconds": seconds}
+    return {"table": table, "converged": fit.converged}
 
 
 def tables(result: dict[str, Any]) -> dict[str, str]:
@@ -74,7 +72,6 @@ def tables(result: dict[str, Any]) -> dict[str, str]:
             for n, (name, (true, printed)) in enumerate(_PRINTED.items())
         ]
         body.append(["Converged", "", "", *(row["converged"] for row in rows), ""])
-        body.append(["Median seconds, one core", "", "", *(f"{row['seconds']:.1f}" for row in rows), ""])
         return markdown(
             [f"n = {points}", "True", "Zhao", *(f"`{r['method']}`" for r in rows), "Covered"], body
         )

@@ -80,7 +80,8 @@ def _score(lines: list[str], delimiter: str) -> tuple[bool, float] | None:
     width = widths.most_common(1)[0][0]
     kinds = [kind_of(cell) for row in body[-50:] for cell in row if cell]
     share = sum(kind is not Kind.TEXT for kind in kinds) / max(len(kinds), 1)
-    headed = any(len(row) == width and all(kind_of(cell) is Kind.TEXT for cell in row) for row in rows[:50])
+    titles = (row[: -1 if width > 2 and not row[-1] else None] for row in rows[:50] if len(row) == width)
+    headed = any(all(kind_of(cell) is Kind.TEXT for cell in row) for row in titles)
     return (headed, share) if share else None
 
 

@@ -252,3 +252,8 @@ def test_stray_byte_in_utf8_is_located(read):
 def test_a_bad_first_value_beside_a_date_is_no_header(read):
     with pytest.raises(InputError, match="row 2, column 'flow': 'dry'"):
         read("date,flow\n2024-01-01,dry\n2024-01-02,1\n2024-01-03,2\n")
+
+
+def test_a_trailing_comma_does_not_make_spaces_in_labels_the_delimiter(read):
+    rows = "".join(f"cell 1,{step / 10},{step - 4.5},\n" for step in range(9))
+    np.testing.assert_array_equal(read(f"cell,time,force,\n{rows}".encode(), "force"), np.arange(9) - 4.5)

@@ -45,7 +45,8 @@ def _draw_trace(panel: Axes, fit: "KineticsFit", label: Any) -> None:
     traces, palette = fit._traces, colours(fit.bond_types + 6)
     number = traces.labels.get_loc(label)
     y = traces.split()[number]
-    times, title = traces.origins[number] + np.arange(len(y)) * traces.dt, f"Trace {literal(label)}"
+    times = traces.origins[number] + np.arange(len(y)) * traces.dt
+    title = "Trace " * ("trace" not in str(label).lower()) + literal(label)
     if label in fit.rejected:
         every = len(y) // _MAX_FRAMES + 1
         panel.plot(times[::every], y[::every], color="0.6", linewidth=0.4, rasterized=True)

@@ -26,11 +26,12 @@ def monte_carlo_em(
 ) -> Solution:
     """Iterate from a batch of one, and return the average of the later iterates.
 
-    Quadrature takes no part in the steps. It only tells when that average is close to a maximum.
+    Quadrature takes no part in the steps. It starts the chains, and tells when the average is near a peak.
     """
     problem, parameters = estimator.problem, start
     panel, data = problem.panel, gibbs.Subjects.of(problem.panel)
-    effects, iterates = np.zeros((panel.subjects, draws)), []
+    # From zero, a long subject's chains can take one state for another, and bend the first steps to suit.
+    effects, iterates = np.repeat(estimator.expect(start).means.T, draws, axis=1), []
     while True:
         if method == "altman":
             effects = parameters.effect_scale * rng.standard_normal(effects.shape)

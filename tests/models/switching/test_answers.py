@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import probzoo as pz
+from experiments.switching.table import DESIGN
 from probzoo.core.precision import float64
 from probzoo.models.switching.expectation import expect
 from probzoo.models.switching.panel import Panel
@@ -189,6 +190,13 @@ def test_monte_carlo_em_reaches_the_same_maximum(method):
     assert 0 < exact.log_likelihood - fit.log_likelihood < 0.02
     assert np.abs((fit.summary() - exact.summary())["estimate"] / exact.summary()["se"]).max() < 0.2
     assert 1e-6 < np.abs(fit.scales - other.scales).max() < 0.05  # it really draws
+
+
+def test_monte_carlo_em_is_not_trapped_by_long_subjects_far_from_the_average():
+    seed = 50_019  # chains that start from effects of zero end 575 below the maximum
+    y = pz.SwitchingAR().simulate([500] * 20, **DESIGN, effect_scale=1, seed=seed).y
+    fit = pz.SwitchingAR(method="mcem", max_iter=30).fit(y, seed=seed)
+    assert fit.log_likelihood == pytest.approx(pz.SwitchingAR().fit(y).log_likelihood, abs=0.02)
 
 
 def test_each_state_keeps_its_own_order():
