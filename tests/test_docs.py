@@ -26,6 +26,7 @@ FILES = {
 
 
 @pytest.mark.interface
+@pytest.mark.filterwarnings("ignore:Screening left out 1 of the 8")  # the example has a bad trace on purpose
 @pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
