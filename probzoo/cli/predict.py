@@ -35,7 +35,7 @@ def predict(fit: str, out: Path | None, **options: Any) -> None:
         out = out if out.suffix.lower() == ".csv" else out / "predictions.csv"
         check_output(out.parent, (fit, *options["files"]), (out.name,))
     result = load(fit)
-    if hasattr(result, "effective_on_rate"):
+    if result._kind.startswith("kinetics."):
         table = result.decode(shared.take_traces(options))
     elif hasattr(result, "decode"):
         name = getattr(result, "fit", result)._data.name

@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
+from probzoo.core.errors import warn
 from probzoo.core.posterior import element_names
 
 _STEP = 1e-5
@@ -29,6 +30,11 @@ def standard_errors(score: Local, quantities: Local, size: int) -> tuple[np.ndar
     return np.sqrt(by_direction.sum(1)), bool(undetermined.max() < _NEGLIGIBLE**2)
 
 
+def warn_unless_identified(identified: bool) -> None:
+    if not identified:
+        warn("The data do not determine every parameter, so some errors are very large. Fit fewer states.")
+
+
 def principal_curvatures(score: Local, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues of the observed information, at least `LEAST_CURVATURE`, and its eigenvectors."""
     hessian = slopes(score, size)
@@ -47,6 +53,29 @@ def estimate_table(blocks: Mapping[str, tuple[np.ndarray, ...]]) -> pd.DataFrame
     names = [element for name, block in blocks.items() for element in element_names(name, block[0].shape)]
     rows = np.vstack([np.stack(block, axis=-1).reshape(-1, 4) for block in blocks.values()])
     return pd.DataFrame(rows, pd.Index(names, name="parameter"), ["estimate", "se", "lower", "upper"])
+
+
+def scale_block(scales: np.ndarray, errors: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+    """With Wald's interval for the logarithm: scale exp(+- z se / scale)."""
+    ratios = np.exp(np.minimum(normal_quantile(level) * errors / scales, 50))
+    return scales, errors, scales / ratios, scales * ratios
+
+
+def chain_blocks(
+    transition: np.ndarray,
+    stationary: np.ndarray,
+    errors: Mapping[str, np.ndarray],
+    counts: np.ndarray,
+    level: float,
+) -> dict[str, tuple[np.ndarray, ...]]:
+    """With Wilson's intervals. `counts` are the observations in each state."""
+    return {
+        name: (probs, errors[name], *probability_interval(probs, errors[name], trials, level))
+        for name, probs, trials in (
+            ("transition", transition, counts[:, None]),
+            ("stationary", stationary, counts.sum()),
+        )
+    }
 
 
 def normal_quantile(level: float) -> float:

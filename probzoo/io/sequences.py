@@ -40,21 +40,32 @@ def read_sequences(
         chosen = [table.find(word) for word in columns] or (
             usual if len(usual) == 1 else [table.only_numeric_column("--column", besides)]
         )
-        groups = (
-            {"": np.arange(len(table.row_numbers))} if by_column is None else row_groups(table, by_column)
-        )
+        groups = row_groups(table, by_column)
         index = None if time_column is None else table.labels(time_column)
         if index is not None:
             _check_times(table, index, list(groups.values()))
-        for column in chosen:
-            values, name = table.numbers(column), table.names[column]
-            for label, rows in groups.items():
-                parts = (table.source * (len(sources) > 1), name * (len(chosen) > 1), label)
-                key = ": ".join(part for part in parts if part)
-                if key in found:
-                    raise InputError(f"{key} is given twice. Name each file and column once.")
-                found[key] = pd.Series(values[rows], None if index is None else index[rows], name=name)
+        add_series(found, table, chosen, groups, index, name_source=len(sources) > 1)
     return found.get("", found)
+
+
+def add_series(
+    found: dict[str, pd.Series],
+    table: Table,
+    columns: Sequence[int],
+    groups: dict[str, np.ndarray],
+    index: pd.Index | None,
+    *,
+    name_source: bool,
+) -> None:
+    """One for each column and group, keyed by what tells it from the others: "" if there are none."""
+    for column in columns:
+        values, name = table.numbers(column), table.names[column]
+        for label, rows in groups.items():
+            parts = (table.source * name_source, name * (len(columns) > 1), label)
+            key = ": ".join(part for part in parts if part)
+            if key in found:
+                raise InputError(f"{key} is given twice. Name each file and column once.")
+            found[key] = pd.Series(values[rows], None if index is None else index[rows], name=name)
 
 
 def read_series(source: str, column: str | None, time: str | None, options: ReadOptions) -> pd.Series:
@@ -70,8 +81,10 @@ def read_series(source: str, column: str | None, time: str | None, options: Read
     return pd.Series(table.numbers(chosen), index, name=table.names[chosen])
 
 
-def row_groups(table: Table, column: int) -> dict[str, np.ndarray]:
-    """The rows of each label, in order of first appearance."""
+def row_groups(table: Table, column: int | None) -> dict[str, np.ndarray]:
+    """The rows of each label, in order of first appearance. Without a column, all rows are one group."""
+    if column is None:
+        return {"": np.arange(len(table.row_numbers))}
     codes, labels = pd.factorize(table.columns[column].astype(object), use_na_sentinel=False)
     names = [f"{label:.15g}" if isinstance(label, float) else label for label in labels]
     for code, name in enumerate(names):

@@ -11,7 +11,7 @@ import pandas as pd
 from probzoo.core.errors import InputError, warn
 from probzoo.core.labels import names_time
 from probzoo.io.options import ReadOptions
-from probzoo.io.sequences import row_groups, time_steps
+from probzoo.io.sequences import add_series, row_groups, time_steps
 from probzoo.io.table import Table, read_table
 
 
@@ -42,9 +42,7 @@ def traces_from(
     for source in sources:
         table = read_table(source, options)
         by_column = None if by is None else table.find(by)
-        groups = (
-            {"": np.arange(len(table.row_numbers))} if by_column is None else row_groups(table, by_column)
-        )
+        groups = row_groups(table, by_column)
         named = [table.find(word) for word in columns]
         others = [
             n for n in range(len(table.names)) if n != by_column and n not in named and not table.is_empty(n)
@@ -53,15 +51,8 @@ def traces_from(
         time_column = _time_column(table, others, clocks) if time is None else table.find(time)
         index = _index(table, time_column, groups)
         chosen = named or _positions(table, [n for n in others if n != time_column and n not in clocks], by)
-        for column in chosen:
-            values, name = table.numbers(column), table.names[column]
-            for label, rows in groups.items():
-                parts = (table.source * (len(sources) > 1), name * (len(chosen) > 1), label)
-                key = ": ".join(part for part in parts if part) or name
-                if key in found:
-                    raise InputError(f"{key} is given twice. Name each file and column once.")
-                found[key] = pd.Series(values[rows], None if index is None else index[rows], name=name)
-    return found
+        add_series(found, table, chosen, groups, index, name_source=len(sources) > 1)
+    return {key or series.name: series for key, series in found.items()}
 
 
 def _counts_up(table: Table, column: int, groups: dict[str, np.ndarray]) -> bool:

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import number_between
-from probzoo.core.errors import InputError, warn
+from probzoo.core.errors import InputError
 from probzoo.core.precision import float64
 from probzoo.core.result import Result
 from probzoo.core.sequences import Sequences, as_sequences
 from probzoo.core.storage import Axes, Record
+from probzoo.inference.information import warn_unless_identified
 from probzoo.models.hmm.decoding import most_probable_path
 from probzoo.models.hmm.expectation import Smoother
 from probzoo.models.hmm.goodness import PairDistribution
@@ -85,10 +86,7 @@ class HMMFit(Result):
     @property
     def standard_errors(self) -> dict[str, np.ndarray]:
         """For "means", "scales", "transition" and "stationary", from the observed information."""
-        if not self._errors["identified"]:
-            warn(
-                "The data do not determine every parameter, so some errors are very large. Fit fewer states."
-            )
+        warn_unless_identified(self._errors["identified"])
         return {name: array.copy() for name, array in self._errors.items() if name != "identified"}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from probzoo.inference.information import (
+    chain_blocks,
     estimate_table,
     normal_quantile,
-    probability_interval,
+    scale_block,
     standard_errors,
 )
 from probzoo.models.hmm.expectation import Smoother
@@ -82,17 +83,14 @@ def summarise(
     """Wald intervals for means and for log scales, and Wilson intervals for probabilities."""
     means, scales, transition, _ = estimate
     z = normal_quantile(level)
-    ratio = np.exp(np.minimum(z * errors["scales"] / scales, 50))
-    blocks = {
+    blocks: dict[str, tuple[np.ndarray, ...]] = {
         "means": (means, errors["means"], means - z * errors["means"], means + z * errors["means"]),
-        "scales": (scales, errors["scales"], scales / ratio, scales * ratio),
+        "scales": scale_block(scales, errors["scales"], level),
     }
     if len(means) > 1:
-        for name, probs, trials in (
-            ("transition", as_probabilities(transition), counts[:, None]),
-            ("stationary", stationary_start(transition), counts.sum()),
-        ):
-            blocks[name] = (probs, errors[name], *probability_interval(probs, errors[name], trials, level))
+        blocks |= chain_blocks(
+            as_probabilities(transition), stationary_start(transition), errors, counts, level
+        )
         stay, stay_error, *stay_bounds = (np.diag(array) for array in blocks["transition"])
         dwell, lower, upper = (1 / np.maximum(1 - p, 1e-12) for p in (stay, *stay_bounds))
         blocks["dwell"] = (dwell, stay_error * dwell**2, lower, upper)

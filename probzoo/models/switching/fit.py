@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from probzoo.core.errors import InputError, warn
+from probzoo.core.errors import InputError
 from probzoo.core.precision import float64
 from probzoo.core.prediction import Prediction
 from probzoo.core.result import Result
 from probzoo.core.sequences import Sequences, as_sequences
 from probzoo.core.storage import Axes, Record
+from probzoo.inference.information import warn_unless_identified
 from probzoo.models.hmm.fit import check_size
 from probzoo.models.switching import forecasting
 from probzoo.models.switching.expectation import Effects, Expectation, expect
@@ -91,14 +92,15 @@ class SwitchingARFit(Result):
     @property
     def standard_errors(self) -> dict[str, Any]:
         """For "intercepts", "coefficients", "scales", "effect_scale", "transition" and "stationary"."""
-        errors = {name: np.array(self._checked_errors()[name]) for name in _WITH_ERRORS}
-        return {**errors, "effect_scale": float(self.summary()["se"].get("effect_scale", 0.0))}
+        effect_scale = float(self.summary()["se"].get("effect_scale", 0.0))  # which warns, if need be
+        return {**{name: np.array(self._errors[name]) for name in _WITH_ERRORS}, "effect_scale": effect_scale}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter, and each state's stationary share, with errors from the observed information."""
         problem = self._problem
+        warn_unless_identified(self._errors["identified"])
         return summarise(
-            self._parameters, self._checked_errors(), self._counts, problem.free, level, problem.has_effects
+            self._parameters, self._errors, self._counts, problem.free, level, problem.has_effects
         )
 
     def table(self) -> pd.DataFrame:
@@ -151,13 +153,6 @@ class SwitchingARFit(Result):
         labels = pd.Index([0]) if self._data.labels is None else self._data.labels
         columns = {"observations": self._problem.panel.counts, "effect": means, "sd": sds}
         return pd.DataFrame(columns, labels.rename("sequence"))
-
-    def _checked_errors(self) -> dict[str, Any]:
-        if not self._errors["identified"]:
-            warn(
-                "The data do not determine every parameter, so some errors are very large. Fit fewer states."
-            )
-        return self._errors
 
     @staticmethod
     def _likely(effects: Effects) -> Effects:

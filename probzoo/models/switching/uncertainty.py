@@ -8,9 +8,10 @@ import scipy  # its submodules load on first use
 
 from probzoo.core.checks import tail_of
 from probzoo.inference.information import (
+    chain_blocks,
     estimate_table,
     normal_quantile,
-    probability_interval,
+    scale_block,
     standard_errors,
 )
 from probzoo.models.switching.coordinates import Coordinates
@@ -88,7 +89,6 @@ def summarise(
     variances = errors["intercepts"] ** 2 + between / freedom
     shares = between * (1 + 1 / freedom) / np.maximum(variances, 1e-300)
     t = -scipy.special.stdtrit(freedom / np.maximum(shares, 1e-6) ** 2, tail)  # Satterthwaite's
-    ratios = np.exp(np.minimum(z * errors["scales"] / scales, 50))
 
     def around(values: np.ndarray, se: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, ...]:
         return values, se, values - reach, values + reach
@@ -96,16 +96,12 @@ def summarise(
     blocks = {
         "intercepts": around(weights[:, 0], errors["intercepts"], t * np.sqrt(variances)),
         "coefficients": around(weights[:, 1:], errors["coefficients"], z * errors["coefficients"]),
-        "scales": (scales, errors["scales"], scales / ratios, scales * ratios),
+        "scales": scale_block(scales, errors["scales"], level),
     }
     if mixed:
         blocks["effect_scale"] = _effect_scale_row(float(effect_scale), errors, freedom, tail)
     if len(scales) > 1:
-        for name, probs, trials in (
-            ("transition", transition, counts[:, None]),
-            ("stationary", stationary, counts.sum()),
-        ):
-            blocks[name] = (probs, errors[name], *probability_interval(probs, errors[name], trials, level))
+        blocks |= chain_blocks(transition, stationary, errors, counts, level)
     return estimate_table(blocks).drop([f"coefficients[{k}, {j}]" for k, j in np.argwhere(~free[:, 1:])])
 
 
