@@ -23,6 +23,15 @@ EXPERIMENTS = (
     "kinetics.speed",
     "switching.table",
     "switching.speed",
+    "segmentation.tables",
+    "segmentation.speed",
+    "segmentation.real_data",
+    "chip.simulation",
+    "chip.speed",
+    "poptest.tables",
+    "poptest.tiling",
+    "poptest.calibration",
+    "poptest.speed",
 )
 ROOT = Path(__file__).parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"

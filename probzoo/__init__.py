@@ -8,10 +8,14 @@ from probzoo.core.errors import ConvergenceWarning, InputError, ProbzooWarning
 if TYPE_CHECKING:
     from probzoo import datasets, inference, kernels
     from probzoo.io.traces import read_traces
+    from probzoo.io.tracks import read_track
     from probzoo.models.changepoint.model import ChangePoint
+    from probzoo.models.chip.model import BoundRegions
     from probzoo.models.hmm.model import HMM
     from probzoo.models.kinetics.model import BondKinetics
+    from probzoo.models.poptest.model import PopulationTest
     from probzoo.models.registry import load
+    from probzoo.models.segmentation.model import Segmentation
     from probzoo.models.selection.model import VariableSelection
     from probzoo.models.switching.model import SwitchingAR
 
@@ -19,10 +23,13 @@ __version__ = "0.1.0"
 __all__ = [
     "HMM",
     "BondKinetics",
+    "BoundRegions",
     "ChangePoint",
     "ConvergenceWarning",
     "InputError",
+    "PopulationTest",
     "ProbzooWarning",
+    "Segmentation",
     "SwitchingAR",
     "VariableSelection",
     "datasets",
@@ -30,6 +37,7 @@ __all__ = [
     "kernels",
     "load",
     "read_traces",
+    "read_track",
 ]
 
 # Imported on first use, so that `probzoo --help` does not wait for JAX.
@@ -39,6 +47,10 @@ _HOMES = {
     "SwitchingAR": "probzoo.models.switching.model",
     "ChangePoint": "probzoo.models.changepoint.model",
     "VariableSelection": "probzoo.models.selection.model",
+    "Segmentation": "probzoo.models.segmentation.model",
+    "BoundRegions": "probzoo.models.chip.model",
+    "PopulationTest": "probzoo.models.poptest.model",
+    "read_track": "probzoo.io.tracks",
     "load": "probzoo.models.registry",
     "read_traces": "probzoo.io.traces",
 }

@@ -92,7 +92,7 @@ def test_result_reports_and_plots(name, method):
         (narrow["lower"] - wide["lower"], "lower"),
         (wide["upper"] - narrow["upper"], "upper"),
     ):
-        may_tie = (name in ("changepoint", "select")) & (wide[end] % 1 == 0)
+        may_tie = (name in ("changepoint", "select", "segment", "chip", "poptest")) & (wide[end] % 1 == 0)
         assert ((margin > 0) | ((margin == 0) & may_tie)).all()
     assert not result.table().isna().any(axis=None)
     figure = result.plot()
@@ -143,7 +143,7 @@ def test_numpyro_function_is_a_generative_model(name):
     observed = set(samples) - set(latent)
     assert latent
     assert observed
-    value, gradient = jax.value_and_grad(lambda point: log_density(model, arguments, {}, point)[0])(latent)
+    value, gradient = jax.jit(jax.value_and_grad(lambda at: log_density(model, arguments, {}, at)[0]))(latent)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, gradient)))
     drawn = Predictive(handlers.uncondition(model), num_samples=2)(jax.random.key(0), *arguments)
     for key in observed:
@@ -210,4 +210,4 @@ def test_arviz_accepts_the_posterior(name):
     assert az.plot_trace(exported) is not None
     # A point that could be a segment of its own, or sits at a change, really is influential.
     shapes = az.loo(exported, pointwise=True).pareto_k.values
-    assert np.quantile(shapes, 0.95 if name == "changepoint" else 1) < 1
+    assert np.quantile(shapes, 0.95 if name in ("changepoint", "segment", "chip") else 1) < 1

@@ -22,6 +22,9 @@ FILES = {
     "cells.csv": "cells",
     "river.csv": "river",
     "harvest.csv": "harvest",
+    "tumour.csv": "tumour",
+    "tiling.csv": "tiling",
+    "genes.csv": "genes",
 }
 
 

@@ -26,6 +26,7 @@ _BAD_SERIES = [
     (np.ones((5, 3)),),
     (None,),
 ]
+_BAD_GROUPS = [*(y * 2 for y in _BAD_SERIES), (np.eye(30), np.eye(31)), (np.ones((30, 2)), np.ones((30, 2)))]
 
 
 def _probe_traces(seed, duration=1.0):
@@ -69,6 +70,27 @@ ZOO = {
         [*((np.eye(5), *y) for y in _BAD_SERIES), *((*X, range(5)) for X in _BAD_SERIES)],
         {"draws": 500, "chains": 2},
     ),
+    "segment": Entry(
+        pz.Segmentation(),
+        lambda seed: (pz.Segmentation(transition=[[0.96, 0.04], [0.04, 0.96]]).simulate(250, seed=seed).y,),
+        ("mean", "variance", "state_probs", "segments", "log_likelihood"),
+        _BAD_SERIES,
+        {"draws": 500, "chains": 2},
+    ),
+    "chip": Entry(
+        pz.BoundRegions(),
+        lambda seed: pz.BoundRegions().simulate(250, regions=2, seed=seed)[:3],
+        ("probe_probs", "window_probs", "regions"),
+        _BAD_GROUPS,
+        {"draws": 500, "chains": 2},
+    ),
+    "poptest": Entry(
+        pz.PopulationTest(),
+        lambda seed: pz.PopulationTest().simulate(400, seed=seed)[:2],
+        ("scores", "q_values"),
+        _BAD_GROUPS,
+        None,
+    ),
 }
 
 
@@ -83,6 +105,20 @@ def _probe_day():
     traces, dt = _probe_traces(0, duration=0.4)
     traces[1, 50] = 1000
     return {"µ": traces[0], "b": traces[1], "flat": np.ones(120)}, dt
+
+
+def _split(table):
+    return table.iloc[:, :3], table.iloc[:, 3:]
+
+
+def _one_peak():
+    return _split(pz.datasets.tiling()[950:1020])
+
+
+def _summarised_segmentation():
+    fit = pz.Segmentation(pooled=False).fit(pz.datasets.tumour()[:750:10])
+    fit.summary()  # its standard errors are then saved
+    return fit
 
 
 def _small_regression():
@@ -102,6 +138,11 @@ SAVED = {
     "changepoint.posterior": lambda: pz.ChangePoint().sample(pz.datasets.river()[50:150], draws=20, chains=2),
     "select.fit": lambda: pz.VariableSelection().fit(*_small_regression()),
     "select.posterior": lambda: pz.VariableSelection().sample(*_small_regression(), draws=20, chains=2),
+    "segment.fit": _summarised_segmentation,
+    "segment.posterior": lambda: pz.Segmentation(centers=[0, 6]).sample(_named_traces(), draws=20, chains=2),
+    "chip.fit": lambda: pz.BoundRegions().fit(*_one_peak(), draws=20, chains=2),
+    "chip.posterior": lambda: pz.BoundRegions(variances="region").sample(*_one_peak(), draws=20, chains=2),
+    "poptest.fit": lambda: pz.PopulationTest().fit(*_split(pz.datasets.genes()[::10])),
     "samc.posterior": lambda: pz.inference.run_pop_samc(
         lambda x: -x @ x, [0, 0], evaluations=16_000, draws=20, chains=1
     ),
@@ -115,6 +156,8 @@ def assert_same(left, right):
         pd.testing.assert_frame_equal(left, right, check_exact=True)
     elif isinstance(left, pd.Index):
         pd.testing.assert_index_equal(left, right)
+    elif hasattr(left, "_asdict"):
+        assert_same(left._asdict(), right._asdict())
     elif isinstance(left, dict):
         assert list(left) == list(right)
         for key in left:

@@ -11,10 +11,13 @@ import click
 
 from probzoo import __version__
 from probzoo.cli.changepoint import changepoint
+from probzoo.cli.chip import chip
 from probzoo.cli.demo import demo
 from probzoo.cli.hmm import hmm
 from probzoo.cli.kinetics import kinetics
+from probzoo.cli.poptest import poptest
 from probzoo.cli.predict import predict
+from probzoo.cli.segment import segment
 from probzoo.cli.select import select
 from probzoo.cli.switching import switching_ar
 from probzoo.core.errors import InputError, ProbzooWarning
@@ -28,7 +31,7 @@ def app() -> None:
     """Fit probabilistic models to tables of data. Try: probzoo demo"""
 
 
-for command in (hmm, kinetics, switching_ar, changepoint, select, predict, demo):
+for command in (hmm, kinetics, switching_ar, changepoint, select, segment, chip, poptest, predict, demo):
     app.add_command(command)
 
 

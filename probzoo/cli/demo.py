@@ -5,8 +5,11 @@ from pathlib import Path
 import click
 
 from probzoo.cli.changepoint import changepoint
+from probzoo.cli.chip import chip
 from probzoo.cli.hmm import hmm
 from probzoo.cli.kinetics import kinetics
+from probzoo.cli.poptest import poptest
+from probzoo.cli.segment import segment
 from probzoo.cli.select import select
 from probzoo.cli.switching import switching_ar
 from probzoo.datasets import _path_of
@@ -22,6 +25,9 @@ _DEMOS = {
     ),
     "changepoint": (changepoint, "river", []),
     "select": (select, "harvest", ["--response", "yield"]),
+    "segment": (segment, "tumour", ["--states", "3"]),
+    "chip": (chip, "tiling", []),
+    "poptest": (poptest, "genes", []),
 }
 
 

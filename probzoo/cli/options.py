@@ -15,7 +15,7 @@ _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space"
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
-def _bundle(*decorators: Decorator) -> Decorator:
+def bundle(*decorators: Decorator) -> Decorator:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -24,7 +24,7 @@ def _bundle(*decorators: Decorator) -> Decorator:
     return apply
 
 
-sequence_options = _bundle(
+sequence_options = bundle(
     click.argument("files", nargs=-1, required=True),
     click.option(
         "--column",
@@ -36,14 +36,14 @@ sequence_options = _bundle(
     click.option("--time", metavar="COLUMN", help="Times, to label the table and the plot."),
     click.option("--sequence", metavar="COLUMN", help="Labels that say which sequence each row belongs to."),
 )
-reader_options = _bundle(
+reader_options = bundle(
     click.option("--delimiter", metavar="MARK", help="comma, semicolon, tab, space or any one character."),
     click.option("--decimal", metavar="[point|comma]", help="The decimal mark."),
     click.option("--header/--no-header", default=None, help="Whether a row names the columns."),
     click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251."),
     click.option("--sheet", metavar="NAME", help="The sheet of an xlsx file, or the group of a TDMS file."),
 )
-sampling_options = _bundle(
+sampling_options = bundle(
     click.option("--sample", is_flag=True, help="Draw the posterior; fit.nc then holds the draws too."),
     click.option("--draws", type=int, help="Draws to keep on each chain.  [default: 1000]"),
     click.option("--chains", type=int, help="The number of chains.  [default: 4]"),
@@ -52,7 +52,7 @@ warmup_option = click.option("--warmup", type=int, help="Draws to discard first.
 evaluations_option = click.option(
     "--evaluations", type=int, help="Moves for pop-samc, samc or rjmcmc.  [default: until precise enough]"
 )
-run_options = _bundle(
+run_options = bundle(
     click.option(
         "--seed", type=int, default=0, show_default=True, help="The same seed gives the same result."
     ),

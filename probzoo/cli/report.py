@@ -49,7 +49,10 @@ def report(
     tables: dict[str, Any] | None = None,
     **plot_options: Any,
 ) -> None:
-    """Write the four files and any further `tables`, then print `lines`. `extra` goes into summary.json."""
+    """Write the four files and any further `tables`, then print `lines`. `extra` goes into summary.json.
+
+    A table is a DataFrame, or a function that writes to a path.
+    """
     if folder is not None:
         from matplotlib import pyplot
 
@@ -71,7 +74,10 @@ def report(
             result._write,
         )
         files: dict[str, Any] = dict(zip(OUTPUT_NAMES, writers, strict=True))
-        files |= {name: partial(write_csv, table) for name, table in (tables or {}).items()}
+        files |= {
+            name: table if callable(table) else partial(write_csv, table)
+            for name, table in (tables or {}).items()
+        }
         try:
             write_files(folder, files)
         finally:

@@ -33,6 +33,12 @@ def not_negative(name: str, value: Any) -> float:
     return float(value)
 
 
+def true_or_false(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def tail_of(level: Any) -> float:
     """(1 - level) / 2, the probability on each side of an equal-tailed interval."""
     return (1 - number_between("level", level, 0, 1)) / 2

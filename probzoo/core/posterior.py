@@ -26,15 +26,7 @@ class Posterior(Result):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior mean, standard deviation and equal-tailed interval, with `ess` and `r_hat`."""
-        tail = tail_of(level)
-        names, columns = flatten(self.draws, self._labels())
-        lower, upper = np.quantile(columns, [tail, 1 - tail], axis=(0, 1))
-        ess, r_hat = _diagnostics(columns)
-        mean, sd = columns.mean((0, 1)), columns.std((0, 1), ddof=1)
-        return pd.DataFrame(
-            {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "ess": ess, "r_hat": r_hat},
-            index=pd.Index(names, name="parameter"),
-        )
+        return summarise(self.draws, level, self._labels())
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """The draws as the installed ArviZ takes them: `InferenceData` for 0.23, a `DataTree` for 1.x.
@@ -99,6 +91,20 @@ class Posterior(Result):
         raise InputError("This posterior holds no observations, and so no pointwise log-likelihood.")
 
 
+def summarise(
+    draws: Mapping[str, np.ndarray], level: float, labels: Mapping[str, list[Any]] | None = None
+) -> pd.DataFrame:
+    tail = tail_of(level)
+    names, columns = flatten(draws, labels)
+    lower, upper = np.quantile(columns, [tail, 1 - tail], axis=(0, 1))
+    ess, r_hat = _diagnostics(columns)
+    mean, sd = columns.mean((0, 1)), columns.std((0, 1), ddof=1)
+    return pd.DataFrame(
+        {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "ess": ess, "r_hat": r_hat},
+        index=pd.Index(names, name="parameter"),
+    )
+
+
 def draws_and_chains(draws: Any, chains: Any, most_chains: int = 1024) -> tuple[int, int]:
     return whole_number("draws", draws, 4), whole_number("chains", chains, 1, most_chains)
 
@@ -124,6 +130,10 @@ def mixing_problem(
     else:
         return None
     return f"The chains have not converged: {cause}. {mend}"
+
+
+def normal_log_density(values: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    return -((values - means) ** 2 / variances + np.log(2 * np.pi * variances)) / 2
 
 
 def element_names(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -46,6 +46,15 @@ def read_record(path: Path) -> tuple[str, Record]:
     )
 
 
+def prefixed(arrays: Any) -> Record:
+    """A named tuple under keys of its own, so that it takes no axes meant for arrays of the same names."""
+    return {f"each_{name}": values for name, values in arrays._asdict().items()}
+
+
+def unprefixed(kind: Any, record: Record) -> Any:
+    return kind(*(record[f"each_{name}"] for name in kind._fields))
+
+
 def _write_group(group: Any, record: Record, axes: Axes) -> None:
     plain = {}
     for name, value in record.items():

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["cells", "harvest", "hopping", "probe", "river"]
+__all__ = ["cells", "genes", "harvest", "hopping", "probe", "river", "tiling", "tumour"]
 
 
 def hopping() -> "pd.Series":
@@ -61,6 +61,33 @@ def harvest() -> "pd.DataFrame":
     import pandas as pd
 
     return pd.read_csv(_path_of("harvest"))
+
+
+def tumour() -> "pd.Series":
+    """Simulated copy-number log2 ratios at 1,200 probes on four chromosomes, indexed by place.
+
+    The noise has a scale of 0.15. Three gains lie near 0.55 and three losses near -0.7.
+    """
+    import pandas as pd
+
+    return pd.read_csv(_path_of("tumour"), index_col=["chrom", "position"])["log2_ratio"]
+
+
+def tiling() -> "pd.DataFrame":
+    """2,000 simulated probes with four peaks: `ip_1..3` and `control_1..3`, indexed by place."""
+    import pandas as pd
+
+    return pd.read_csv(_path_of("tiling"), index_col=["chrom", "position"])
+
+
+def genes() -> "pd.DataFrame":
+    """The simulated log expression of 1,000 genes: `treated_1..3` and `control_1..3`.
+
+    The first 60 genes rise by 3, and the next 30 fall by 3.
+    """
+    import pandas as pd
+
+    return pd.read_csv(_path_of("genes"), index_col="gene")
 
 
 def _path_of(name: str) -> Path:

@@ -27,10 +27,12 @@ def run_chains(
     warmup: int,
     draws: int,
     progress: bool | None,
+    digest: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]] = lambda block: block,
 ) -> dict[str, np.ndarray]:
     """Run a chain from each position, and return the entries in `keep` with the axes (chain, draw, ...).
 
     `build(data)` makes the sampler inside the compiled code, so new data of the same shape compile nothing.
+    `digest` sees each block of draws, and returns what is to be kept of it.
     """
     keys = list(jax.random.split(key, len(positions)))
     states = [build(data).init(position) for position in positions]
@@ -45,9 +47,11 @@ def run_chains(
             outcomes = thread_map(advance, [(chain, first) for chain in range(len(states))])
             states = [state for state, _ in outcomes]
             wanted = slice(max(warmup - first, 0), warmup + draws - first)
-            kept.append({name: np.array([block[name] for _, block in outcomes])[:, wanted] for name in keep})
+            kept.append(
+                digest({name: np.array([own[name] for _, own in outcomes])[:, wanted] for name in keep})
+            )
             bar.update(min(_BLOCK, wanted.stop))
-    return {name: np.concatenate([block[name] for block in kept], axis=1) for name in keep}
+    return {name: np.concatenate([block[name] for block in kept], axis=1) for name in kept[0]}
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -17,14 +17,16 @@ _NEGLIGIBLE = 0.01  # an error in a quantity
 Local = Callable[[np.ndarray], np.ndarray]
 
 
-def standard_errors(score: Local, quantities: Local, size: int) -> tuple[np.ndarray, bool]:
+def standard_errors(
+    score: Local, quantities: Local, size: int, step: float = _STEP
+) -> tuple[np.ndarray, bool]:
     """sqrt(diag(J I^-1 J')) for the quantities, and whether the data determine them all.
 
     I and the Jacobian J are differences of the exact score and of the quantities. Coordinates should be
     scaled so that a unit step is a large change, and so should the quantities. A direction without
     curvature gives a very large error to the quantities that it moves.
     """
-    curvatures, directions = principal_curvatures(score, size)
+    curvatures, directions = principal_curvatures(score, size, step)
     by_direction = (slopes(quantities, size).T @ directions) ** 2 / curvatures
     undetermined = by_direction[:, curvatures == LEAST_CURVATURE].sum(1)
     return np.sqrt(by_direction.sum(1)), bool(undetermined.max() < _NEGLIGIBLE**2)
@@ -35,17 +37,17 @@ def warn_unless_identified(identified: bool) -> None:
         warn("The data do not determine every parameter, so some errors are very large. Fit fewer states.")
 
 
-def principal_curvatures(score: Local, size: int) -> tuple[np.ndarray, np.ndarray]:
+def principal_curvatures(score: Local, size: int, step: float = _STEP) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues of the observed information, at least `LEAST_CURVATURE`, and its eigenvectors."""
-    hessian = slopes(score, size)
+    hessian = slopes(score, size, step)
     curvatures, directions = np.linalg.eigh(-(hessian + hessian.T) / 2)
     return np.maximum(curvatures, LEAST_CURVATURE), directions
 
 
-def slopes(function: Local, size: int) -> np.ndarray:
+def slopes(function: Local, size: int, step: float = _STEP) -> np.ndarray:
     """The derivatives at no displacement, with a row for each coordinate."""
-    values = function(np.vstack([np.zeros(size), _STEP * np.eye(size)]))
-    return (values[1:] - values[0]) / _STEP
+    values = function(np.vstack([np.zeros(size), step * np.eye(size)]))
+    return (values[1:] - values[0]) / step
 
 
 def estimate_table(blocks: Mapping[str, tuple[np.ndarray, ...]]) -> pd.DataFrame:

@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
-from typing import TextIO
 
 from probzoo.core.errors import InputError
 from probzoo.io.cells import Kind, decimal_mark_shown, kind_of
@@ -18,7 +17,7 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
 _COMMA_DECIMAL = re.compile(r"[-+\u2212]?\d+(,\d+)?([eE][-+]?\d+)?")
 
 
-def delimited_rows(text: TextIO, name: str, options: ReadOptions) -> tuple[Iterator[Row], str]:
+def delimited_rows(text: Iterator[str], name: str, options: ReadOptions) -> tuple[Iterator[Row], str]:
     """The rows with their line numbers, and the delimiter."""
     head = list(islice(text, HEAD_ROWS))
     delimiter = options.delimiter

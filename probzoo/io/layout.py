@@ -13,6 +13,7 @@ HEAD_ROWS = 1000  # the layout is judged from this many
 Row = tuple[int, list[str]]  # its number as an editor shows it, and its cells
 
 _LOOSE_NUMBER = re.compile(r"(?<![\w^/-])-?\d[\d.,]*(?![\w/])")
+_CHROMOSOME = re.compile(r"[XYWZ]|MT?|[Cc]hr(\d+|[XYWZM]).*|[A-Z]{2}_?\d+\.\d|\d[LR]")
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def is_comment(cells: list[str], numeric: list[bool] | None = None) -> bool:
 
 def find_layout(head: list[Row], name: str, options: ReadOptions, spaced: bool) -> Layout:
     """`head` has no blank rows. `spaced` means that whitespace split the cells, and so perhaps the names."""
-    numeric = _numeric_columns(head, name)
+    numeric = _numeric_columns(head, name, options.genomic)
     wanted = {name_key(word) for word in options.wanted if not word.isdigit()} - {""}
 
     def names_in(cells: list[str]) -> list[str]:
@@ -70,7 +71,7 @@ def find_layout(head: list[Row], name: str, options: ReadOptions, spaced: bool) 
     return Layout(names_in(head[header][1]), numeric, first)
 
 
-def _numeric_columns(head: list[Row], name: str) -> list[bool]:
+def _numeric_columns(head: list[Row], name: str, genomic: bool) -> list[bool]:
     rows = [cells for _, cells in head if {Kind.NUMBER, Kind.SPOILT} & set(map(kind_of, cells))]
     rows = [cells for cells in rows if not is_comment(cells)] or [c for c in rows if re.match(r"#\w", c[0])]
     if not rows:
@@ -80,7 +81,11 @@ def _numeric_columns(head: list[Row], name: str) -> list[bool]:
     width = Counter(map(len, rows[len(rows) // 4 :])).most_common(1)[0][0]
     rows = [cells for cells in rows if len(cells) == width]
     tallies = [Counter(map(kind_of, column)) for column in zip(*rows[len(rows) // 4 :], strict=True)]
-    return [tally[Kind.NUMBER] + tally[Kind.SPOILT] > tally[Kind.TEXT] for tally in tallies]
+    named = [genomic and any(map(_CHROMOSOME.fullmatch, column)) for column in zip(*rows, strict=True)]
+    return [
+        tally[Kind.NUMBER] + tally[Kind.SPOILT] > tally[Kind.TEXT] and not is_name
+        for tally, is_name in zip(tallies, named, strict=True)
+    ]
 
 
 def _kinds(cells: list[str], numeric: list[bool]) -> set[Kind]:

@@ -11,3 +11,15 @@ class ReadOptions:
     decimal: str | None = None  # "." or ","
     header: bool | None = None
     sheet: str | None = None
+    genomic: bool = False  # then a column such as 1, 2, X is of names
+
+
+@dataclass(frozen=True)
+class TrackOptions:
+    """Columns are given by name, or by number from 1."""
+
+    chrom: str | None = None
+    position: str | None = None  # or the start, if there is an `end`
+    end: str | None = None
+    counts_from: int | None = None
+    pseudocount: float = 1.0

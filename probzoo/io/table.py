@@ -140,8 +140,18 @@ class Table:
 def read_table(source: str, options: ReadOptions | None = None) -> Table:
     """Read a file, or standard input for "-". The content decides the format, not the file's name."""
     options = options or ReadOptions()
-    name = "standard input" if source == "-" else source
+    name = name_of(source)
     content = read_bytes(source, name)
+    table = binary_table(content, name, options)
+    return table or text_table(as_text(content, name, options.encoding, options.wanted), name, options)
+
+
+def name_of(source: str) -> str:
+    return "standard input" if source == "-" else source
+
+
+def binary_table(content: bytes, name: str, options: ReadOptions) -> Table | None:
+    """None if the content is not npy, TDMS or xlsx."""
     if content.startswith(b"\x93NUMPY"):
         return _from_npy(content, name)
     if content.startswith(b"TDSm"):
@@ -149,7 +159,11 @@ def read_table(source: str, options: ReadOptions | None = None) -> Table:
         return Table(name, names, columns, [True] * len(names), np.arange(1, len(columns[0]) + 1), step=step)
     if content.startswith(b"PK\x03\x04"):
         return _from_rows(workbook_rows(content, name, options.sheet), name, options, spaced=False)
-    rows, delimiter = delimited_rows(as_text(content, name, options.encoding, options.wanted), name, options)
+    return None
+
+
+def text_table(lines: Iterator[str], name: str, options: ReadOptions) -> Table:
+    rows, delimiter = delimited_rows(lines, name, options)
     return _from_rows(rows, name, options, spaced=delimiter == WHITESPACE)
 
 

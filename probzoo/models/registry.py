@@ -20,6 +20,11 @@ _RESULTS = {
     "changepoint.posterior": ("models.changepoint.posterior", "ChangePointPosterior"),
     "select.fit": ("models.selection.fit", "SelectionFit"),
     "select.posterior": ("models.selection.posterior", "SelectionPosterior"),
+    "segment.fit": ("models.segmentation.fit", "SegmentationFit"),
+    "segment.posterior": ("models.segmentation.posterior", "SegmentationPosterior"),
+    "chip.fit": ("models.chip.fit", "BoundRegionsFit"),
+    "chip.posterior": ("models.chip.posterior", "BoundRegionsPosterior"),
+    "poptest.fit": ("models.poptest.fit", "PopulationTestFit"),
     "samc.posterior": ("inference.multimodal.posterior", "SAMCPosterior"),
 }
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import whole_number
-from probzoo.core.posterior import Posterior, mixing_problem
+from probzoo.core.posterior import Posterior, mixing_problem, normal_log_density
 from probzoo.core.storage import Axes, Record
 from probzoo.models.changepoint.fit import ChangePointFit
 
@@ -108,7 +108,7 @@ class ChangePointPosterior(Posterior):
             np.repeat(values, self._lengths.ravel()).reshape(*values.shape[:2], -1)
             for values in (self._means, self._variances)
         )
-        return -((self._observed()[1] - means) ** 2 / variances + np.log(2 * np.pi * variances)) / 2
+        return normal_log_density(self._observed()[1], means, variances)
 
     def _headline(self) -> dict[str, Any]:
         chains, draws, _ = self._ends.shape

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import generator, number_between, one_of, whole_number
+from probzoo.core.checks import generator, number_between, one_of, true_or_false, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.precision import float64
@@ -68,9 +68,7 @@ class BondKinetics:
         for name, low, high in (("bond_types", 1, _MAX_TYPES), ("drift", 0, MAX_DEGREE)):
             if not (isinstance(value := getattr(self, name), str) and value == "auto"):
                 checked[name] = whole_number(f'{name}, unless it is "auto",', value, low, high)
-        if not isinstance(self.screen, bool | np.bool_):
-            raise InputError(f"screen must be True or False, not {self.screen!r}.")
-        checked["screen"] = bool(self.screen)
+        checked["screen"] = true_or_false("screen", self.screen)
         if (value := self.unbound_probability) is not None and not (
             isinstance(value, str) and value == "tune"
         ):

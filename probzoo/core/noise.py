@@ -1,0 +1,13 @@
+"""Scales that a few wild values do not move."""
+
+import numpy as np
+
+_MAD_TO_SD = 1.4826
+
+
+def robust_scale(deviations: np.ndarray) -> float:
+    """1.4826 median |d|, leaving out exact zeros if they are most; and 1 if there is nothing else."""
+    sizes = np.abs(deviations[~np.isnan(deviations)])
+    if not sizes.any():
+        return 1.0
+    return _MAD_TO_SD * float(np.median(sizes) or np.median(sizes[sizes > 0]))

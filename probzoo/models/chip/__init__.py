@@ -1,0 +1,1 @@
+"""Bound regions in ChIP-chip data, by Wu's latent model."""

@@ -1,0 +1,80 @@
+"""Draws of the regions, kept as their ends and heights."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from probzoo.core.checks import whole_number
+from probzoo.core.padding import runs
+from probzoo.core.posterior import Posterior, normal_log_density
+from probzoo.core.storage import Axes, Record, prefixed, unprefixed
+from probzoo.models.chip.fit import BoundRegionsFit
+from probzoo.models.chip.tally import Drawn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BoundRegionsPosterior(Posterior):
+    """Draws of the `baseline`, the `variance`, the `count` of regions and the number of `bound_probes`."""
+
+    fit: BoundRegionsFit
+    _drawn: Drawn
+
+    _kind: ClassVar[str] = "chip.posterior"
+    _axes: ClassVar[Axes] = BoundRegionsFit._axes
+
+    def regions(self, chain: int, draw: int) -> pd.DataFrame:
+        """One draw of the regions, before any filter."""
+        chains, draws = self.draws["count"].shape
+        number = whole_number("chain", chain, 0, chains - 1) * draws + whole_number(
+            "draw", draw, 0, draws - 1
+        )
+        own, loci = (
+            Drawn(*(values[self._drawn.draw == number] for values in self._drawn)),
+            self.fit._probes.loci,
+        )
+        spans = self.fit._loci.spans(loci[own.start], loci[own.stop - 1] + 1)
+        return spans.assign(
+            probes=own.stop - own.start, height=own.height, variance=own.variance
+        ).rename_axis("region")
+
+    def table(self) -> pd.DataFrame:
+        return self.fit.table()
+
+    def plot(self) -> "Figure":
+        return self.fit.plot()
+
+    def __repr__(self) -> str:
+        chains, draws = self.draws["count"].shape
+        return f"<Bound-region posterior: {self.fit._describe()}, {chains} chains of {draws:,} draws>"
+
+    def _observed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The difference at each probe, placed at its first row."""
+        probes, (_, rows) = self.fit._probes, np.unique(self.fit._loci.of_rows, return_index=True)
+        return rows[probes.loci], probes.center + probes.unit * probes.values
+
+    def _pointwise_log_likelihood(self) -> np.ndarray:
+        probes, drawn = self.fit._probes, self._drawn
+        means, variances = (
+            self.draws[name][..., None].repeat(len(probes), 2) for name in ("baseline", "variance")
+        )
+        lengths = drawn.stop - drawn.start
+        bound = runs(drawn.draw * len(probes) + drawn.start, lengths)
+        means.ravel()[bound] += drawn.height.repeat(lengths)
+        variances.ravel()[bound] = drawn.variance.repeat(lengths)
+        return normal_log_density(self._observed()[1], means, variances / probes.weights)
+
+    def _headline(self) -> dict[str, Any]:
+        return self.fit._headline()
+
+    def _record(self) -> Record:
+        return {**self._shared_record(), "fit": self.fit._record(), "drawn": prefixed(self._drawn)}
+
+    @classmethod
+    def _restore(cls, record: Record) -> Self:
+        fit = BoundRegionsFit._restore(record["fit"])
+        return cls(**cls._shared_fields(record), fit=fit, _drawn=unprefixed(Drawn, record["drawn"]))

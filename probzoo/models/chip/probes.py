@@ -1,0 +1,93 @@
+"""The differences between treatment and control as the sampler takes them, and the priors that they set."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import gammainccinv
+
+from probzoo.core.errors import InputError
+from probzoo.core.genome import Loci
+from probzoo.core.noise import robust_scale
+from probzoo.core.replicates import Replicates
+from probzoo.kernels.regions import Levels
+
+if TYPE_CHECKING:
+    from probzoo.models.chip.model import BoundRegions
+
+LEAST_PROBES, MAX_PROBES = 5, 5_000_000
+# The shape and the scale of inverse gammas, in units of the noise.
+BACKGROUND_PRIOR, REGION_PRIOR = (0.05, 0.05), (2.0, 2.0)
+_LEAST_GAP, _GAP_SPACINGS = 1000, 5
+_MAX_RANGE = 1e5
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    """The loci that have a value, in order. A difference is center + unit * value."""
+
+    loci: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray  # 1 for one row with all of its replicates
+    origins: np.ndarray  # the first probe after the last chromosome's end or wide gap
+    center: float
+    unit: float
+    heights: np.ndarray  # the least and the greatest, in units
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @classmethod
+    def of(cls, model: "BoundRegions", data: Replicates, loci: Loci) -> Self:
+        weights, values = loci.pooled(*data.differences())
+        (known,) = np.nonzero(weights)
+        if not LEAST_PROBES <= len(known) <= MAX_PROBES:
+            raise InputError(
+                f"{len(known):,} distinct probes have data. From {LEAST_PROBES} to {MAX_PROBES:,} must."
+            )
+        values, center = values[known], float(np.median(values[known]))
+        if np.ptp(values) <= 1e-12 * abs(center):
+            raise InputError("treatment less control is constant, so there is no noise to estimate.")
+        unit = robust_scale(values - center)
+        values = (values - center) / unit
+        if np.abs(values).max() > _MAX_RANGE:
+            row = np.argmax(loci.of_rows == known[np.abs(values).argmax()])
+            raise InputError(
+                f"Row {row} lies over {_MAX_RANGE:g} times the noise from the median. "
+                "If it marks a missing value, write NaN; if the data are raw, set normalise."
+            )
+        gaps = (loci.starts[known[1:]] - loci.ends[known[:-1]]) * loci.placed
+        widest = model.max_gap or max(_LEAST_GAP, _GAP_SPACINGS * np.median(gaps))
+        firsts = np.append(True, (gaps > widest) | (np.diff(loci.chromosomes[known]) != 0))
+        least = 2.0 if model.min_height is None else model.min_height / unit
+        heights = np.array([least, max(values.max(), 2 * least)])
+        origins = np.maximum.accumulate(firsts * np.arange(len(known), dtype=np.int32))
+        return cls(known, values, weights[known], origins, center, unit, heights)
+
+    @property
+    def run_stops(self) -> np.ndarray:
+        """The probe after the last of each probe's unbroken run."""
+        return np.searchsorted(self.origins, self.origins, "right")
+
+    def spread(self, values: np.ndarray, loci: int) -> np.ndarray:
+        """From probes to all loci. One without data takes the lesser value of the probes to either side."""
+        after = np.searchsorted(self.loci, np.arange(loci))
+        joined = np.where(self.origins[1:] == self.origins[:-1], np.minimum(values[1:], values[:-1]), 0)
+        spread = np.r_[0, joined, 0][after]
+        spread[self.loci] = values
+        return spread
+
+
+def grid(
+    baseline: Any, variance: Any, heights: Any, cells: int, region_variances: int, unit: Any = 1.0
+) -> Levels:
+    """The priors of a region's height, in cells of equal ratio, and of its own variance, at quantiles."""
+    edges = jnp.geomspace(heights[0], heights[1], cells + 1)
+    shares = (np.arange(region_variances) + 0.5) / max(region_variances, 1)
+    own = (
+        unit**2 * REGION_PRIOR[1] / gammainccinv(REGION_PRIOR[0], shares) if region_variances else [variance]
+    )
+    means, variances = jnp.meshgrid(baseline + (edges[1:] + edges[:-1]) / 2, jnp.array(own))
+    priors = jnp.tile(jnp.diff(edges), len(own)) / (heights[1] - heights[0]) / len(own)
+    return Levels(baseline, variance, means.ravel(), variances.ravel(), jnp.log(priors))

@@ -1,0 +1,1 @@
+"""Wu's population-based test of many subjects at once."""

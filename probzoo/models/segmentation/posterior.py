@@ -1,0 +1,93 @@
+"""Draws of whole segmentations."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from probzoo.core.checks import whole_number
+from probzoo.core.posterior import Posterior, normal_log_density
+from probzoo.core.storage import Axes, Record, prefixed, unprefixed
+from probzoo.models.segmentation.drawing import Drawn, draw_segments
+from probzoo.models.segmentation.fit import SegmentationFit
+from probzoo.models.segmentation.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SegmentationPosterior(Posterior):
+    """Draws of the `count` of segments, and of `means` and `variances` in the middle of `fit`'s segments."""
+
+    fit: SegmentationFit
+    _drawn: Drawn
+
+    _kind: ClassVar[str] = "segment.posterior"
+    _axes: ClassVar[Axes] = {
+        **SegmentationFit._axes,
+        "count": (),
+        **dict.fromkeys(("means", "variances"), ("segment",)),
+    }
+
+    def segments(self, chain: int, draw: int) -> pd.DataFrame:
+        """One draw of the segmentation, with each segment's state, mean and variance."""
+        chains, draws = self.draws["count"].shape
+        number = whole_number("chain", chain, 0, chains - 1) * draws + whole_number(
+            "draw", draw, 0, draws - 1
+        )
+        own = Drawn(*(values[self._drawn.draw == number] for values in self._drawn))
+        spans = self.fit._loci.spans(own.stop - own.loci, own.stop)
+        return spans.assign(**{name: getattr(own, name) for name in Drawn._fields[2:]}).rename_axis("segment")
+
+    def table(self) -> pd.DataFrame:
+        """That of `fit`, which is the limit of these draws."""
+        return self.fit.table()
+
+    def plot(self) -> "Figure":
+        return self.fit.plot()
+
+    def __repr__(self) -> str:
+        chains, draws = self.draws["count"].shape
+        return f"<Segmentation posterior: {self.fit._describe()}, {chains} chains of {draws:,} draws>"
+
+    @classmethod
+    def _draw(
+        cls, fit: SegmentationFit, problem: Problem, chains: int, draws: int, rng: np.random.Generator
+    ) -> Self:
+        drawn, length = draw_segments(problem, fit._hyper, chains * draws, rng), len(fit._loci)
+        middles = length * np.arange(chains * draws).reshape(chains, draws, 1) + np.add(*fit._runs) // 2
+        covering = np.searchsorted(length * drawn.draw + drawn.stop, middles, "right")
+        kept = {
+            "count": np.bincount(drawn.draw).reshape(chains, draws),
+            "means": drawn.mean[covering],
+            "variances": drawn.variance[covering],
+        }
+        return cls(fit=fit, draws=kept, converged=fit.converged, notes=fit.notes, _drawn=drawn)
+
+    def _observed(self) -> tuple[np.ndarray, np.ndarray]:
+        (rows,) = np.nonzero(~np.isnan(self.fit._data.values))
+        return rows, self.fit._data.values[rows]
+
+    def _pointwise_log_likelihood(self) -> np.ndarray:
+        rows, values = self._observed()
+        means, variances = (
+            np.repeat(own, self._drawn.loci).reshape(*self.draws["count"].shape, -1)[
+                ..., self.fit._loci.of_rows[rows]
+            ]
+            for own in (self._drawn.mean, self._drawn.variance)
+        )
+        return normal_log_density(values, means, variances)
+
+    def _headline(self) -> dict[str, Any]:
+        chains, draws = self.draws["count"].shape
+        return {**self.fit._headline(), "chains": chains, "draws": draws}
+
+    def _record(self) -> Record:
+        return {**self._shared_record(), "fit": self.fit._record(), "drawn": prefixed(self._drawn)}
+
+    @classmethod
+    def _restore(cls, record: Record) -> Self:
+        drawn = unprefixed(Drawn, record["drawn"])
+        return cls(**cls._shared_fields(record), fit=SegmentationFit._restore(record["fit"]), _drawn=drawn)

@@ -1,0 +1,145 @@
+"""A model with its data: the parts that share hyperparameters, and the way to the user's units and back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+
+from probzoo.core.errors import InputError
+from probzoo.core.genome import Loci
+from probzoo.core.padding import bucket
+from probzoo.core.sequences import Sequences
+from probzoo.models.hmm.parameters import as_probabilities
+from probzoo.models.segmentation import flicker
+from probzoo.models.segmentation.estimation import SEARCH_BUDGET, SEARCH_LOCI, Estimate, Tick, refine, search
+from probzoo.models.segmentation.parameters import Coordinates, Hyperparameters, prior_moves
+from probzoo.models.segmentation.passes import Budget, Pass
+from probzoo.models.segmentation.starts import sample_of
+from probzoo.models.segmentation.track import Track
+
+if TYPE_CHECKING:
+    from probzoo.models.segmentation.model import Segmentation
+
+_MAX_EXACT_PAIRS = 130_000_000
+_LEAST_OBSERVATIONS = 3
+
+
+class Smoothed(NamedTuple):
+    """The posterior at each locus."""
+
+    state_probs: np.ndarray
+    mean: np.ndarray
+    mean_sd: np.ndarray
+    variance: np.ndarray
+    log_variance: np.ndarray
+    log_variance_sd: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    model: "Segmentation"
+    track: Track
+    parts: list[Track]  # the whole track, or each chromosome
+    robust: bool
+
+    @classmethod
+    def of(cls, model: "Segmentation", data: Sequences, loci: Loci, robust: bool) -> Self:
+        track = Track.of(data.values, loci, guard_ties=model.scales is None)
+        track = flicker.clipped(track) if robust else track
+        if model.method == "exact" and len(track) * bucket(track.longest) > _MAX_EXACT_PAIRS:
+            raise InputError(
+                f"The exact method takes about 10,000 loci, or more on short chromosomes, and {data.name} "
+                f"has {len(track):,}. Leave the method at its default."
+            )
+        problem = cls(model, track, [track] if model.pooled else track.chromosomes(), robust)
+        if problem.coordinates(track).free:
+            if np.nanmin(data.values) == np.nanmax(data.values):
+                raise InputError(f"{data.name} is constant, so there is no noise to estimate.")
+            for number, part in enumerate(problem.parts):
+                if np.count_nonzero(part.steps.counts) < _LEAST_OBSERVATIONS:
+                    where = "" if model.pooled or loci.names is None else f" on {loci.names[number]}"
+                    raise InputError(
+                        f"{data.name} has fewer than {_LEAST_OBSERVATIONS} observed loci{where}, too few to "
+                        f"estimate the hyperparameters. {'Pool the chromosomes' if where else 'Give them'}."
+                    )
+        return problem
+
+    @property
+    def budget(self) -> Budget | None:
+        return None if self.model.method == "exact" else Budget(self.model.components, self.model.newest)
+
+    def coordinates(self, part: Track) -> Coordinates:
+        given = {name: getattr(self.model, name) for name in Hyperparameters._fields}
+        filled = self._standard(Hyperparameters(*(np.array(own or [1.0]) for own in given.values())))
+        filled = filled._replace(transition=as_probabilities(filled.transition))
+        held = {name: getattr(filled, name) for name, own in given.items() if own is not None}
+        if self.model.states == 1:
+            held["transition"] = np.ones((1, 1))
+        moves = prior_moves(self.model.states, self.robust * flicker.prior_stays(len(self.track)))
+        width = max(float(part.steps.averages[:: len(part) // 10_000 + 1].std()), 1)
+        return Coordinates(self.model.states, held, width, moves)
+
+    def to_parts(self, hyper: Hyperparameters) -> list[Hyperparameters]:
+        each = [hyper] if self.model.pooled else [Hyperparameters(*own) for own in zip(*hyper, strict=True)]
+        return [self._standard(own) for own in each]
+
+    def from_parts(self, each: Sequence[Hyperparameters], shifted: bool = True) -> Hyperparameters:
+        joined = each[0] if self.model.pooled else Hyperparameters(*map(np.array, zip(*each, strict=True)))
+        return joined.rescaled(self.track.center * shifted, self.track.unit)
+
+    def smooth(self, each: Sequence[Hyperparameters]) -> tuple[Smoothed, float]:
+        """With the log-likelihood, both in the user's units."""
+        center, unit = self.track.center, self.track.unit
+        found, total = [], -float(self.track.steps.counts.sum()) * np.log(unit)
+        for part, hyper in zip(self.parts, each, strict=True):
+            walk = Pass(part, hyper, self.budget)
+            probs, (means, squares, variances, logs, log_squares) = walk.smoothed()
+            mean_sd, log_sd = (
+                np.sqrt(np.maximum(b - a**2, 0)) for a, b in ((means, squares), (logs, log_squares))
+            )
+            found.append(
+                (
+                    probs,
+                    center + unit * means,
+                    unit * mean_sd,
+                    unit**2 * variances,
+                    logs + 2 * np.log(unit),
+                    log_sd,
+                )
+            )
+            total += walk.log_likelihood
+        return Smoothed(
+            *(found[0] if len(found) == 1 else map(np.concatenate, zip(*found, strict=True)))
+        ), float(total)
+
+    def _standard(self, hyper: Hyperparameters) -> Hyperparameters:
+        return hyper.rescaled(-self.track.center / self.track.unit, 1 / self.track.unit)
+
+
+def solve(
+    model: "Segmentation", data: Sequences, loci: Loci, rng: np.random.Generator, tick: Tick
+) -> tuple[Problem, list[Estimate]]:
+    """The problem that was solved, which may have become robust, and the estimate for each of its parts."""
+
+    def searched(robust: bool) -> tuple[Problem, list[Estimate]]:
+        problem = Problem.of(model, data, loci, robust)
+        return problem, [search(part, problem.coordinates(part), rng, tick) for part in problem.parts]
+
+    problem, found = searched(model.robust is True)
+    if (
+        model.robust == "auto"
+        and model.transition is None
+        and any(
+            flicker.flickers(sample_of(part, SEARCH_LOCI), own.hyper, SEARCH_BUDGET)
+            for part, own in zip(problem.parts, found, strict=True)
+        )
+    ):
+        problem, found = searched(True)
+    found = [
+        refine(part, own, problem.coordinates(part), problem.budget, tick)
+        for part, own in zip(problem.parts, found, strict=True)
+    ]
+    if all(getattr(model, name) is None for name in Hyperparameters._fields):
+        found = [own._replace(hyper=own.hyper.by_center()) for own in found]
+    return problem, found
