@@ -24,6 +24,7 @@ EXPERIMENTS = (
     "switching.table",
     "switching.speed",
     "segmentation.tables",
+    "segmentation.bcmix",
     "segmentation.speed",
     "segmentation.real_data",
     "chip.simulation",

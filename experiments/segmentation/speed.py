@@ -42,7 +42,7 @@ def _entry(call: Callable[[], np.ndarray], truth: np.ndarray) -> Entry:
 
 def _smoothing(chance: float, length: int) -> Entry:
     truth = mo.from_chain(chance, chance, length, 0)
-    return _entry(lambda: mo.known(chance, chance).fit(truth.y).mean, truth.mean)
+    return _entry(lambda: mo.known(chance, chance, components=20).fit(truth.y).mean, truth.mean)
 
 
 def _fitting(chance: float, length: int) -> Entry:

@@ -1,4 +1,4 @@
-"""Mo's tables 3.1 to 3.6, and how far BCMIX lies from the exact smoother."""
+"""Mo's tables 3.1 to 3.6."""
 
 from typing import Any
 
@@ -10,7 +10,6 @@ from experiments.processes import on_all_cores
 from experiments.segmentation import mo
 from probzoo.models.segmentation.simulation import Simulation
 
-_CHANGES = ((200,), (800,), (350, 700), (200, 400, 600))
 _COMPONENTS = (10, 20, 30, 40)
 _CHANCES = ((1, 1), (2, 1), (2, 2), (4, 1), (4, 2), (8, 4), (8, 8), (16, 8), (16, 16))  # in thousandths
 _LENGTHS = range(3000, 8001, 1000)
@@ -49,7 +48,7 @@ _MEASURES = (
 def run(quick: bool) -> dict[str, Any]:
     first, second = (2, 1) if quick else (200, 12)
     fixed = np.reshape(
-        on_all_cores(_fixed, [(c, seed) for c in _CHANGES for seed in range(first)]), (4, first, 6, 5)
+        on_all_cores(_fixed, [(c, seed) for c in mo.CHANGES for seed in range(first)]), (4, first, 6, 3)
     )
     jobs = [(p / 1000, q / 1000, length) for p, q in _CHANCES for length in _LENGTHS for _ in range(second)]
     fitted = np.reshape(
@@ -70,7 +69,7 @@ def _measures(truth: Simulation, mean: np.ndarray, variance: np.ndarray, probs: 
 
 
 def _fixed(changes: tuple[int, ...], seed: int) -> list[list[float]]:
-    """With the changes known, exactly, and by BCMIX: the measures, and the distances from exact."""
+    """The measures with the changes known, exactly, and by BCMIX."""
     truth = mo.with_changes(changes, 1000, np.random.default_rng([seed, *changes]))
     told = []
     for number, y in enumerate(np.split(truth.y, changes)):
@@ -80,16 +79,13 @@ def _fixed(changes: tuple[int, ...], seed: int) -> list[list[float]]:
         mo.known(0.01, 0.01, **own).fit(truth.y)
         for own in ({"method": "exact"}, *({"components": m} for m in _COMPONENTS))
     ]
-    return [[*_measures(truth, *np.hstack(told), np.eye(2)[truth.path]), 0, 0]] + [
-        _measures(truth, fit.mean, fit.variance, fit.state_probs)
-        + [np.abs(getattr(fit, name) - getattr(fits[0], name)).mean() for name in ("mean", "state_probs")]
-        for fit in fits
-    ]
+    smoothed = [_measures(truth, fit.mean, fit.variance, fit.state_probs) for fit in fits]
+    return [_measures(truth, *np.hstack(told), np.eye(2)[truth.path]), *smoothed]
 
 
 def _fitted(p: float, q: float, length: int, seed: int) -> list[list[float]]:
     truth = mo.from_chain(p, q, length, seed)
-    fits = pz.Segmentation().fit(truth.y), mo.known(p, q).fit(truth.y)
+    fits = pz.Segmentation(components=20).fit(truth.y), mo.known(p, q, components=20).fit(truth.y)
     return [_measures(truth, fit.mean, fit.variance, fit.state_probs) for fit in fits]
 
 
@@ -98,7 +94,7 @@ def tables(result: dict[str, Any]) -> dict[str, str]:
     methods, first, second = [f"({m}, {m // 2})" for m in _COMPONENTS], [], []
     for number, (name, factor, form, *printed) in enumerate(_MEASURES):
         for rows, labels, ours, theirs in zip(
-            (first, second), (_CHANGES, _CHANCES), (fixed, fitted), printed, strict=True
+            (first, second), (mo.CHANGES, _CHANCES), (fixed, fitted), printed, strict=True
         ):
             for row, (label, own, his) in enumerate(
                 zip(labels, ours[..., number], theirs.split(","), strict=True)
@@ -108,13 +104,8 @@ def tables(result: dict[str, Any]) -> dict[str, str]:
                 ]
                 extra = [f"{factor * known[row, number]:{form}}"] * (rows is second)
                 rows.append([name * (not row), ", ".join(map(str, label)), *cells, *extra])
-    distances = [
-        [name, *(f"{value:.4f}" for value in fixed[:, 2:, n].mean(0))]
-        for n, name in ((3, "Mean"), (4, "State probability"))
-    ]
     return {
         "segmentation.fixed": markdown(["Measure", "Changes at", "Changes known", "Exact", *methods], first),
-        "segmentation.distance": markdown(["Average distance from exact", *methods], distances),
         "segmentation.fitted": markdown(
             ["Measure", "1000 p, 1000 q", *(f"T = {t}" for t in _LENGTHS), "True values, all T"], second
         ),

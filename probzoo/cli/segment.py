@@ -34,7 +34,7 @@ def _numbers(context: click.Context, option: click.Parameter, text: str | None) 
 @click.option("--column", metavar="COLUMN", help="The measurements: a name, or a number from 1.")
 @click.option("--states", type=int, help="Their number; 3 suits loss, normal and gain.  [default: 2]")
 @click.option("--method", metavar="NAME", help="bcmix or exact.  [default: bcmix]")
-@click.option("--components", type=int, help="BCMIX's M.  [default: 20]")
+@click.option("--components", type=int, help="BCMIX's M.  [default: 20, and more for a short track]")
 @click.option("--newest", type=int, help="BCMIX's m.  [default: half of M]")
 @click.option(
     "--pooled/--by-chromosome",

@@ -97,7 +97,7 @@ def expect(law: Law, history: History, firsts: Bool[Array, "loci"], walk: Walk, 
 
 @jax.jit
 def smooth(law: Law, history: History, walk: Walk, held: Held) -> tuple[Held, Moments]:
-    """The moments of log v take digamma(a) ~ log(a - 1/2 + 1 / (24 a - 8)) and trigamma(a) ~ 1 / (a - 1/2)."""
+    """For log v, digamma(a) ~ log(a - 1/2 + 1 / (24 a - 8)) and trigamma(a) ~ 1 / (a - 1/2)."""
 
     def step(held: Held, own: tuple[Array, ...]) -> tuple[Held, Moments]:
         ends, born, *rest = own

@@ -21,7 +21,7 @@ from probzoo.models.chip.probes import BACKGROUND_PRIOR, LEAST_PROBES, Probes, g
 if TYPE_CHECKING:
     from probzoo.models.chip.model import BoundRegions
 
-_CELLS, _VARIANCES = 64, 12
+_CELLS, _VARIANCES = 64, 20
 _FLAT = 100  # in units of the noise
 _NEVER = -1e30
 

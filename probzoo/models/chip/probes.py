@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import gammainccinv
+from scipy.special import gammaincc
 
 from probzoo.core.errors import InputError
 from probzoo.core.genome import Loci
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 LEAST_PROBES, MAX_PROBES = 5, 5_000_000
 # The shape and the scale of inverse gammas, in units of the noise.
 BACKGROUND_PRIOR, REGION_PRIOR = (0.05, 0.05), (2.0, 2.0)
+_VARIANCE_RANGE = (0.25, 32.0)  # of a grid over the second
 _LEAST_GAP, _GAP_SPACINGS = 1000, 5
 _MAX_RANGE = 1e5
 
@@ -82,12 +83,12 @@ class Probes:
 def grid(
     baseline: Any, variance: Any, heights: Any, cells: int, region_variances: int, unit: Any = 1.0
 ) -> Levels:
-    """The priors of a region's height, in cells of equal ratio, and of its own variance, at quantiles."""
-    edges = jnp.geomspace(heights[0], heights[1], cells + 1)
-    shares = (np.arange(region_variances) + 0.5) / max(region_variances, 1)
-    own = (
-        unit**2 * REGION_PRIOR[1] / gammainccinv(REGION_PRIOR[0], shares) if region_variances else [variance]
-    )
+    """The priors of a region's height, and of its own variance if it has one, in cells of equal ratio."""
+    edges, own, shares = jnp.geomspace(heights[0], heights[1], cells + 1), [variance], np.ones(1)
+    if region_variances:
+        bounds = np.geomspace(*_VARIANCE_RANGE, region_variances + 1)
+        own = list(unit**2 * np.sqrt(bounds[1:] * bounds[:-1]))
+        shares = np.diff(np.r_[0, gammaincc(REGION_PRIOR[0], REGION_PRIOR[1] / bounds[1:-1]), 1])
     means, variances = jnp.meshgrid(baseline + (edges[1:] + edges[:-1]) / 2, jnp.array(own))
-    priors = jnp.tile(jnp.diff(edges), len(own)) / (heights[1] - heights[0]) / len(own)
+    priors = jnp.outer(shares, jnp.diff(edges)).ravel() / (heights[1] - heights[0])
     return Levels(baseline, variance, means.ravel(), variances.ravel(), jnp.log(priors))

@@ -5,7 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from probzoo.core.padding import runs
+from probzoo.core.posterior import check_kept
 from probzoo.models.chip.probes import Probes
+
+_MAX_KEPT = 50_000_000
 
 
 class Drawn(NamedTuple):
@@ -45,6 +48,7 @@ class Tally:
             self._count_windows(drawn)
         if self._kept is not None:
             self._kept.append(drawn)
+            check_kept(self._draws, len(self._windows), int(real.sum(2).max(initial=0)), "regions", _MAX_KEPT)
         return {
             "baseline": probes.center + probes.unit * block["baseline"],
             "variance": probes.unit**2 * block["variance"],

@@ -18,7 +18,7 @@ from probzoo.kernels import regions
 from probzoo.kernels.regions import Levels, Sums, Table
 from probzoo.models.chip.probes import BACKGROUND_PRIOR, REGION_PRIOR, grid
 
-_CELLS, _CELLS_WITH_VARIANCES, _VARIANCES = 32, 16, 4
+_CELLS, _CELLS_WITH_VARIANCES, _VARIANCES = 32, 20, 7
 
 
 class Proposal(NamedTuple):

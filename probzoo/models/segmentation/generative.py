@@ -17,6 +17,7 @@ from probzoo.kernels import bcmix
 from probzoo.kernels.markov import sample_chain, stationary_distribution
 from probzoo.kernels.segments import Conditional
 from probzoo.models.segmentation.parameters import SHAPE_RATE, SPREAD_PRIOR, Hyperparameters, prior_moves
+from probzoo.models.segmentation.passes import Budget
 from probzoo.models.segmentation.track import Track, as_placed
 
 if TYPE_CHECKING:
@@ -104,9 +105,9 @@ def numpyro_function(model: "Segmentation") -> Callable[..., None]:
         transition = jnp.maximum(hyper.transition, 1e-15)
         initial = jnp.maximum(stationary_distribution(transition), 1e-15)
         prior = Conditional(hyper.centers, 1 / hyper.spreads, hyper.shapes, hyper.scales)
-        exact = model.method == "exact"
-        law = bcmix.Law(prior, initial, transition, 0 if exact else model.newest)
-        slots = int(loci.lengths.max()) if exact else model.components + 1
+        exact, budget = model.method == "exact", Budget.of(model.components, model.newest, len(loci))
+        law = bcmix.Law(prior, initial, transition, 0 if exact else budget.newest)
+        slots = int(loci.lengths.max()) if exact else budget.components + 1
         numpyro.sample(
             "y", Segmented(law, jnp.asarray(of_rows), jnp.asarray(loci.breaks()), slots), obs=observed
         )

@@ -45,7 +45,8 @@ class Segmentation:
     Args:
         states: Their number. Copy numbers want 3: loss, normal and gain.
         method: "bcmix", in time linear in the length, or "exact", in quadratic time.
-        components: BCMIX's M: how many starts of the current segment each state keeps.
+        components: BCMIX's M: how many starts of the current segment each state keeps. By default 20, and
+            more for up to 50,000 loci.
         newest: BCMIX's m: how many of them are simply the latest. By default, half.
         pooled: Whether the chromosomes share their hyperparameters.
         robust: Whether to clip lone outliers and make changes rare, as array data need. "auto" does so,
@@ -57,8 +58,8 @@ class Segmentation:
     states: int = 2
     _: KW_ONLY
     method: str = "bcmix"
-    components: int = 20
-    newest: Any = None
+    components: int | None = None
+    newest: int | None = None
     pooled: bool = True
     robust: bool | str = "auto"
     centers: Any = None
@@ -70,21 +71,21 @@ class Segmentation:
 
     def __post_init__(self) -> None:
         states = whole_number("states", self.states, 1, _MAX_STATES)
-        components = whole_number("components", self.components, 2, _MAX_COMPONENTS)
-        newest = (
-            components // 2 if self.newest is None else whole_number("newest", self.newest, 1, components - 1)
-        )
+        if self.components is None and self.newest is not None:
+            raise InputError("newest is a part of components, so give both.")
         checked: dict[str, Any] = {
             "states": states,
             "method": one_of("method", self.method, ("bcmix", "exact")),
-            "components": components,
-            "newest": newest,
             "pooled": true_or_false("pooled", self.pooled),
             "robust": one_of("robust", self.robust, ["auto"])
             if isinstance(self.robust, str)
             else true_or_false("robust", self.robust),
             "normalise": checked_steps(self.normalise),
         }
+        if self.components is not None:
+            checked["components"] = whole_number("components", self.components, 2, _MAX_COMPONENTS)
+        if self.newest is not None:
+            checked["newest"] = whole_number("newest", self.newest, 1, checked["components"] - 1)
         for name, check in zip(
             Hyperparameters._fields[:4], (shaped, positive, positive, positive), strict=True
         ):

@@ -1,7 +1,7 @@
 """Passes of the filter and the smoother over a track. Chunks let tracks of any length share compiled code."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -27,6 +27,12 @@ class Budget(NamedTuple):
 
     components: int
     newest: int
+
+    @classmethod
+    def of(cls, components: int | None, newest: int | None, loci: int) -> Self:
+        """A weak change has many likely places, so by default a short track keeps more of them."""
+        components = components or (160 if loci <= 5000 else 60 if loci <= 50_000 else 20)
+        return cls(components, newest or components // 2)
 
 
 class Pass:

@@ -67,7 +67,8 @@ class Problem:
 
     @property
     def budget(self) -> Budget | None:
-        return None if self.model.method == "exact" else Budget(self.model.components, self.model.newest)
+        budget = Budget.of(self.model.components, self.model.newest, len(self.track))
+        return None if self.model.method == "exact" else budget
 
     def coordinates(self, part: Track) -> Coordinates:
         given = {name: getattr(self.model, name) for name in Hyperparameters._fields}

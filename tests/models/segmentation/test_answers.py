@@ -101,12 +101,14 @@ def test_numpyro_draws_have_the_moments_of_simulate():
 
 def test_bcmix_is_close_to_exact_across_chunks_and_when_memory_runs_out(monkeypatch):
     y = pz.Segmentation(**MO).simulate(700).y
-    exact, bounded = (pz.Segmentation(method=method, **MO).fit(y) for method in ("exact", "bcmix"))
+    exact, bounded = (
+        pz.Segmentation(method=method, components=20, **MO).fit(y) for method in ("exact", "bcmix")
+    )
     assert 0 < np.abs(bounded.mean - exact.mean).mean() < 0.01
     assert np.abs(bounded.state_probs - exact.state_probs).mean() < 0.01
     assert exact.log_likelihood - 1 < bounded.log_likelihood < exact.log_likelihood
     monkeypatch.setattr(passes, "_HISTORY_BYTES", 200_000)
-    np.testing.assert_array_equal(pz.Segmentation(**MO).fit(y).mean, bounded.mean)
+    np.testing.assert_array_equal(pz.Segmentation(components=20, **MO).fit(y).mean, bounded.mean)
     # Moving the chunks' ends must change nothing.
     shifted = pz.Segmentation(method="exact", **MO).fit([y[:100], y])
     np.testing.assert_allclose(shifted.mean[1], exact.mean, atol=1e-9)

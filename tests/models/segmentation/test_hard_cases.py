@@ -73,7 +73,7 @@ def test_noise_stays_flat_with_an_honest_band(states):
         ({"normalise": "log"}, (noisy(),), "no logarithm"),
         ({"shapes": [1, 2]}, (), "above 1"),
         ({"centers": [1, 2, 3]}, (), "shape"),
-        ({"newest": 20}, (), "newest"),
+        ({"components": 20, "newest": 20}, (), "newest"),
         ({"robust": "yes"}, (), "robust"),
     ],
 )
