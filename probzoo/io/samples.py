@@ -90,6 +90,8 @@ def _samples(files: Sequence[TrackFile]) -> Samples:
     for file in files:
         names = [name for name in file.measurements if not _is_label(name)]
         names = names[1:] if len(names) > 1 and names[0] == methylation.POOLED else names
+        if empty := [n for n in file.spare if file.table.is_named(n) and file.table.is_empty(n)]:
+            warn(f"{file.table.source}: left out {file.table.listed(empty)}, which has no values.")
         stem = Path(file.table.source.removesuffix(".gz")).stem
         for name in names:
             key = stem if len(files) > 1 and len(names) == 1 else name
@@ -121,7 +123,7 @@ def _groups(samples: Samples, patterns: tuple[Sequence[str], Sequence[str]]) -> 
     if not groups[0] or not (groups[1] or given[0]):
         listed = ", ".join(map(repr, list(samples)[:12])) + ", ..." * (len(samples) > 12)
         raise InputError(f"Say which samples are which, with --treatment and --control. There are {listed}.")
-    return groups[0], groups[1]
+    return sorted(groups[0]), sorted(groups[1])  # so that the order of a file's columns never matters
 
 
 def _matching(samples: Samples, text: str) -> list[str]:

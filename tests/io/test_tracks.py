@@ -151,3 +151,10 @@ def test_samples_are_chosen_by_name(patterns, save):
 def test_doubtful_samples_are_refused(patterns, message, save):
     with pytest.raises(pz.InputError, match=message):
         read_samples([save("a1,a2,b1\n1.5,2,3\n4.5,5,6\n")], patterns, None, TrackOptions(), ReadOptions())
+
+
+def test_column_order_and_empty_columns(save):
+    table = save("input,ip_2,ip_3,ip_1\n1.5,2,,3\n4.5,5,,6\n")
+    with pytest.warns(pz.ProbzooWarning, match="left out 'ip_3'"):
+        treatment, _ = read_samples([table], ((), ()), None, TrackOptions(), ReadOptions())
+    assert list(treatment) == ["ip_1", "ip_2"]

@@ -25,8 +25,8 @@ def plot_test(fit: "PopulationTestFit") -> "Figure":
     if fit.smoothing == "window":
         x = genome_axis(main, fit._loci)[fit._loci.of_rows]
     else:
-        x = row_means(fit._data.control)
-        main.set(xlabel="mean control")
+        x = (row_means(fit._data.treatment) + row_means(fit._data.control)) / 2
+        main.set(xlabel="average of the two groups")
     differences = fit._data.differences()[0]
     for rows, colour, label in (
         (~called, "0.65", "not called"),
