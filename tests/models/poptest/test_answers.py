@@ -155,3 +155,9 @@ def test_hiv_controls_rank_first_and_are_called(normalise, shared_data):
     )
     assert sorted(fit.calls().index[:13]) == table.query("positive_control == 1").index.tolist()
     assert table.loc[fit.calls().index, "negative_control"].sum() <= 1
+
+
+def test_scores_above_the_whole_null_still_have_a_cluster_above_them():
+    scores, null = np.append(np.linspace(-2, 2, 99), 9), np.linspace(-2, 2, 189)
+    verdict = fdr.by_permutation(scores, null, np.zeros(189, int), 11, "greater")
+    assert verdict.p_values[-1] == pytest.approx(11 / 200)

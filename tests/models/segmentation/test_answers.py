@@ -17,6 +17,7 @@ from probzoo.models.segmentation import passes
 from probzoo.models.segmentation.maximisation import maximise, score
 from probzoo.models.segmentation.parameters import Hyperparameters
 from probzoo.models.segmentation.problem import Problem
+from probzoo.models.segmentation.track import as_placed
 
 TINY = {
     "centers": [0.0, 2.0],
@@ -189,3 +190,12 @@ def test_coriell_line_has_its_gain_and_its_loss(shared_data):
         "cell_line == 'GM05296'"
     )
     np.testing.assert_allclose(altered[["start", "end"]] / 1000, known[["start_kb", "end_kb"]], atol=2500)
+
+
+def test_the_newest_starts_are_always_kept(x64):
+    data = as_placed(pz.Segmentation(**MO).simulate(200).y, None, None, ())
+    problem = Problem.of(pz.Segmentation(components=20, newest=18, **MO), *data, robust=False)
+    hyper = Hyperparameters(**problem.coordinates(problem.track).held)
+    _, history, _, _ = next(passes.Pass(problem.track, hyper, problem.budget, ("lengths",)).backwards())
+    lengths = np.sort(history.fields[0][30:200], axis=1)
+    assert (lengths[:, :19] == np.arange(1, 20)[:, None]).all()
