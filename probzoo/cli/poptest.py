@@ -37,7 +37,7 @@ def poptest(seed: int, out: Path | None, **options: Any) -> None:
     from probzoo import PopulationTest
 
     fit = PopulationTest(**shared.take(options, *options)).fit(**data, seed=seed)
-    share = intervals_of(fit)["null_share"]
+    share, calls = intervals_of(fit)["null_share"], fit.calls()
     used = f"Smoothing {fit.smoothing}, q-values by {fit.fdr}, share without an effect {share}"
-    lines = [repr(fit).strip("<>"), taken, used, *genomic.first_rows(fit.calls(), _FORMATS)]
-    report(fit, lines, out, {"seed": seed}, genomic.further_files(fit, "calls", fit.calls(), out))
+    lines = [repr(fit).strip("<>"), taken, used, *genomic.first_rows(calls, _FORMATS)]
+    report(fit, lines, out, {"seed": seed}, genomic.further_files(fit, "calls", calls, out))

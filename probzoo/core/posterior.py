@@ -65,6 +65,12 @@ class Posterior(Result):
         tree = xarray.DataTree.from_dict(groups)
         return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
 
+    def _draw_number(self, chain: Any, draw: Any) -> int:
+        """Checked, and counted over all chains."""
+        chains, draws = next(iter(self.draws.values())).shape[:2]
+        first = whole_number("chain", chain, 0, chains - 1) * draws
+        return first + whole_number("draw", draw, 0, draws - 1)
+
     def _labels(self) -> dict[str, list[Any]]:
         """The user's names for the elements of vectors in `draws`."""
         return {}

@@ -18,8 +18,6 @@ from probzoo.kernels import special
 from probzoo.kernels.loops import as_one_kernel
 from probzoo.kernels.segments import Conditional
 
-_NEVER = -1e30  # a log weight that is finite, so that gradients are too
-
 
 class Steps(NamedTuple):
     """What was observed at each locus. A count of zero is a missing value."""
@@ -63,7 +61,7 @@ class History(NamedTuple):
 def empty_filter(law: Law, slots: int) -> Filter:
     zeros = jnp.zeros((slots, len(law.initial)), law.initial.dtype)
     first = jnp.zeros(len(law.initial), jnp.int32)
-    return Filter(zeros + slots, zeros, zeros, zeros + 1, zeros + _NEVER, first, jnp.log(law.initial))
+    return Filter(zeros + slots, zeros, zeros, zeros + 1, zeros + special.NEVER, first, jnp.log(law.initial))
 
 
 def in_slots(slots: Int[Array, "states"], count: int) -> Bool[Array, "slots states"]:
@@ -95,7 +93,9 @@ def run_filter(
     def step(old: Filter, new: Steps) -> tuple[Filter, History]:
         entering = old.log_totals.max() + jnp.log(flows(law, old.log_totals, new.firsts).sum(0)) - at_birth
         born = in_slots(old.dropped, len(old.counts))
-        log_priors = jnp.where(born, entering, jnp.where(new.firsts, _NEVER, old.log_priors + log_stays))
+        log_priors = jnp.where(
+            born, entering, jnp.where(new.firsts, special.NEVER, old.log_priors + log_stays)
+        )
         lengths, counts = jnp.where(born, 1, old.lengths + 1), jnp.where(born, 0, old.counts) + new.counts
         earlier = jnp.where(born, 0, old.shifts)
         gaps, pulls = new.averages - prior.center - earlier, new.counts / (prior.count + counts)

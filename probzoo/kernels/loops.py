@@ -14,7 +14,7 @@ _NEWEST_TRIED = (0, 12)
 def as_one_kernel(loop: Callable[..., Any], *arguments: Any) -> Any:
     """`loop(*arguments)`, which a CPU compiles whole, and not operation by operation.
 
-    That makes a small scan about four times faster. XLA does it unasked only for loops over a few bytes.
+    That spares a small scan its cost for each call. XLA does it unasked only for loops over a few bytes.
     It is a hint, with no effect on the result. The loop must not sort, scatter, hold another loop, lie
     inside one, or be differentiated.
     """

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtri
 from jaxtyping import Float, Int
 
-_NEVER = -1e30  # a log weight that is finite, so that gradients are too
+from probzoo.kernels.special import NEVER
 
 
 class Sums(NamedTuple):
@@ -73,7 +73,7 @@ def advance(
     """
     before, totals, ending = old
     entering = enter(jnp.where(first, totals, before))[..., None] + levels.log_priors
-    ending = jnp.logaddexp(jnp.where(first, _NEVER, ending), entering) + levels.log_ratios(probe)
+    ending = jnp.logaddexp(jnp.where(first, NEVER, ending), entering) + levels.log_ratios(probe)
     return totals, jnp.logaddexp(totals, jax.nn.logsumexp(ending, -1)), ending
 
 
@@ -85,7 +85,7 @@ def forward(levels: Levels, running: Sums, origins: Int[Array, "probes"]) -> Tab
 
     zero, probes = jnp.zeros_like(levels.means[0]), Sums(*(jnp.diff(own, append=own[-1:]) for own in running))
     firsts = jnp.append(origins == jnp.arange(len(origins)), True)
-    return lax.scan(step, (zero, zero, jnp.full_like(levels.means, _NEVER)), (probes, firsts))[1]
+    return lax.scan(step, (zero, zero, jnp.full_like(levels.means, NEVER)), (probes, firsts))[1]
 
 
 def draw_regions(

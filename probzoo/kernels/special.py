@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+NEVER = -1e30  # a log weight that is finite, so that gradients are too
 _SHIFT = 4  # Stirling's series is good to 1e-10 from 5 on
 
 

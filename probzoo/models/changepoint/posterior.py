@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import whole_number
 from probzoo.core.posterior import Posterior, mixing_problem, normal_log_density
 from probzoo.core.storage import Axes, Record
 from probzoo.models.changepoint.fit import ChangePointFit
@@ -33,10 +32,7 @@ class ChangePointPosterior(Posterior):
 
     def changes(self, chain: int, draw: int) -> np.ndarray:
         """The rows at which one draw has its changes."""
-        chains, draws, _ = self._ends.shape
-        ends = self._ends[
-            whole_number("chain", chain, 0, chains - 1), whole_number("draw", draw, 0, draws - 1)
-        ]
+        ends = self._ends[divmod(self._draw_number(chain, draw), self._ends.shape[1])]
         return self.fit._series.rows[ends[ends < len(self.fit._series)]]
 
     def table(self) -> pd.DataFrame:

@@ -16,6 +16,7 @@ from probzoo.core.checks import whole_number
 from probzoo.core.replicates import as_replicates
 from probzoo.kernels import regions
 from probzoo.kernels.regions import Levels, Sums
+from probzoo.kernels.special import NEVER
 from probzoo.models.chip.probes import BACKGROUND_PRIOR, LEAST_PROBES, Probes, grid
 
 if TYPE_CHECKING:
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 
 _CELLS, _VARIANCES = 64, 20
 _FLAT = 100  # in units of the noise
-_NEVER = -1e30
 
 
 class Bound(dist.Distribution):
@@ -63,11 +63,11 @@ class Bound(dist.Distribution):
         levels, weights = self.levels, self.weights
 
         def step(old: tuple[Array, Array, Array], own: tuple[Sums, Array]) -> tuple[Any, None]:
-            return regions.advance(levels, old, *own, lambda totals: jnp.append(_NEVER, totals[:-1])), None
+            return regions.advance(levels, old, *own, lambda totals: jnp.append(NEVER, totals[:-1])), None
 
         def single(y: Array) -> Array:
-            none = jnp.full_like(self.log_priors, _NEVER).at[0].set(0)
-            start = none, none, jnp.full((len(none), len(levels.means)), _NEVER, none.dtype)
+            none = jnp.full_like(self.log_priors, NEVER).at[0].set(0)
+            start = none, none, jnp.full((len(none), len(levels.means)), NEVER, none.dtype)
             (_, totals, _), _ = lax.scan(
                 step, start, (Sums(jnp.ones_like(y), weights, weights * y, weights * y**2), self.firsts)
             )
@@ -80,7 +80,7 @@ class Bound(dist.Distribution):
         """The prior's log normaliser, and each probe's log odds to be bound, by count and open region."""
 
         def step(later: Array, first: Array) -> tuple[Array, Array]:
-            bound = jnp.stack([jnp.append(later[1:, 1], _NEVER), later[:, 1]], 1)
+            bound = jnp.stack([jnp.append(later[1:, 1], NEVER), later[:, 1]], 1)
             own = jnp.logaddexp(bound, later[:, :1])
             return jnp.where(first, own[:, :1], own), bound - later[:, :1]
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import whole_number
 from probzoo.core.padding import runs
 from probzoo.core.posterior import Posterior, normal_log_density
 from probzoo.core.storage import Axes, Record, prefixed, unprefixed
@@ -29,10 +28,7 @@ class BoundRegionsPosterior(Posterior):
 
     def regions(self, chain: int, draw: int) -> pd.DataFrame:
         """One draw of the regions, before any filter."""
-        chains, draws = self.draws["count"].shape
-        number = whole_number("chain", chain, 0, chains - 1) * draws + whole_number(
-            "draw", draw, 0, draws - 1
-        )
+        number = self._draw_number(chain, draw)
         own, loci = (
             Drawn(*(values[self._drawn.draw == number] for values in self._drawn)),
             self.fit._probes.loci,

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import whole_number
 from probzoo.core.posterior import Posterior, normal_log_density
 from probzoo.core.storage import Axes, Record, prefixed, unprefixed
 from probzoo.models.segmentation.drawing import Drawn, draw_segments
@@ -33,10 +32,7 @@ class SegmentationPosterior(Posterior):
 
     def segments(self, chain: int, draw: int) -> pd.DataFrame:
         """One draw of the segmentation, with each segment's state, mean and variance."""
-        chains, draws = self.draws["count"].shape
-        number = whole_number("chain", chain, 0, chains - 1) * draws + whole_number(
-            "draw", draw, 0, draws - 1
-        )
+        number = self._draw_number(chain, draw)
         own = Drawn(*(values[self._drawn.draw == number] for values in self._drawn))
         spans = self.fit._loci.spans(own.stop - own.loci, own.stop)
         return spans.assign(**{name: getattr(own, name) for name in Drawn._fields[2:]}).rename_axis("segment")
