@@ -9,27 +9,35 @@ if TYPE_CHECKING:
     from probzoo import datasets, inference, kernels
     from probzoo.io.traces import read_traces
     from probzoo.io.tracks import read_track
+    from probzoo.models.binary.model import BinaryGP
+    from probzoo.models.calibration.model import L2Calibration
     from probzoo.models.changepoint.model import ChangePoint
     from probzoo.models.chip.model import BoundRegions
     from probzoo.models.hmm.model import HMM
     from probzoo.models.kinetics.model import BondKinetics
+    from probzoo.models.kriging.model import Kriging
     from probzoo.models.poptest.model import PopulationTest
     from probzoo.models.registry import load
     from probzoo.models.segmentation.model import Segmentation
     from probzoo.models.selection.model import VariableSelection
+    from probzoo.models.subagging.model import SubaggedGP
     from probzoo.models.switching.model import SwitchingAR
 
 __version__ = "0.1.0"
 __all__ = [
     "HMM",
+    "BinaryGP",
     "BondKinetics",
     "BoundRegions",
     "ChangePoint",
     "ConvergenceWarning",
     "InputError",
+    "Kriging",
+    "L2Calibration",
     "PopulationTest",
     "ProbzooWarning",
     "Segmentation",
+    "SubaggedGP",
     "SwitchingAR",
     "VariableSelection",
     "datasets",
@@ -50,6 +58,10 @@ _HOMES = {
     "Segmentation": "probzoo.models.segmentation.model",
     "BoundRegions": "probzoo.models.chip.model",
     "PopulationTest": "probzoo.models.poptest.model",
+    "Kriging": "probzoo.models.kriging.model",
+    "SubaggedGP": "probzoo.models.subagging.model",
+    "BinaryGP": "probzoo.models.binary.model",
+    "L2Calibration": "probzoo.models.calibration.model",
     "read_track": "probzoo.io.tracks",
     "load": "probzoo.models.registry",
     "read_traces": "probzoo.io.traces",

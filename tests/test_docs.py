@@ -25,6 +25,7 @@ FILES = {
     "tumour.csv": "tumour",
     "tiling.csv": "tiling",
     "genes.csv": "genes",
+    **{f"{name}.csv": name for name in ("methane", "hall", "adhesion", "assays", "assay_runs")},
 }
 
 

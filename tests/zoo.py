@@ -26,12 +26,20 @@ _BAD_SERIES = [
     (np.ones((5, 3)),),
     (None,),
 ]
+_BAD_REGRESSIONS = [*((np.eye(5), *y) for y in _BAD_SERIES), *((*X, range(5)) for X in _BAD_SERIES)]
 _BAD_GROUPS = [*(y * 2 for y in _BAD_SERIES), (np.eye(30), np.eye(31)), (np.ones((30, 2)), np.ones((30, 2)))]
 
 
 def _probe_traces(seed, duration=1.0):
     simulated = pz.BondKinetics().simulate(3, duration, k_on=10, k_off=20, scales=(5, 2), drift=3, seed=seed)
     return np.array(simulated.traces), np.array(simulated.dt)
+
+
+def _replicated_calibration(seed, runs=400, settings=48):
+    x, y, sim_x, sim_theta, _ = pz.L2Calibration().simulate(runs, settings, seed=seed)
+    sim_x, sim_theta = np.repeat(sim_x, 30), np.repeat(sim_theta, 30, axis=0)
+    log_odds = 4 * (sim_theta[:, 0] - 0.5) + 3 * sim_theta[:, 1] * np.sin(2 * np.pi * sim_x)
+    return x, y, sim_x, sim_theta, np.random.default_rng(seed).logistic(size=len(sim_x)) < log_odds
 
 
 ZOO = {
@@ -67,7 +75,7 @@ ZOO = {
         pz.VariableSelection(),
         lambda seed: tuple(pz.VariableSelection().simulate(coefficients=[1, 0.2, 0, 0], seed=seed)),
         ("size_probs", "inclusion_probs", "best_model"),
-        [*((np.eye(5), *y) for y in _BAD_SERIES), *((*X, range(5)) for X in _BAD_SERIES)],
+        _BAD_REGRESSIONS,
         {"draws": 500, "chains": 2},
     ),
     "segment": Entry(
@@ -89,6 +97,34 @@ ZOO = {
         lambda seed: pz.PopulationTest().simulate(400, seed=seed)[:2],
         ("scores", "q_values"),
         _BAD_GROUPS,
+        None,
+    ),
+    "kriging": Entry(
+        pz.Kriging("matern"),
+        lambda seed: tuple(pz.Kriging().simulate(seed=seed)),
+        ("lengths", "scale", "nugget", "log_likelihood"),
+        _BAD_REGRESSIONS,
+        {"draws": 600, "chains": 2, "warmup": 100},
+    ),
+    "subagging": Entry(
+        pz.SubaggedGP("exponential", subsamples=4),
+        lambda seed: tuple(pz.SubaggedGP().simulate(400, 2, seed=seed)),
+        ("coefficients", "standard_errors", "frequencies"),
+        _BAD_REGRESSIONS,
+        None,
+    ),
+    "binary-gp": Entry(
+        pz.BinaryGP(),
+        lambda seed: pz.BinaryGP().simulate(30, 6, seed=seed)[:2],
+        ("slopes", "ar_coefficients"),
+        _BAD_REGRESSIONS,
+        {"draws": 500, "chains": 2, "warmup": 50},
+    ),
+    "calibrate": Entry(
+        pz.L2Calibration(starts=2),
+        _replicated_calibration,
+        ("theta", "theta_se", "distance"),
+        _BAD_REGRESSIONS,
         None,
     ),
 }
@@ -126,6 +162,18 @@ def _small_regression():
     return fields[["rain", "sun", "nitrogen"]], fields["yield"]
 
 
+def _small_series():
+    runs = pz.datasets.adhesion()[:16]
+    return runs[["contact", "wait"]], runs[["y1", "y2", "y3"]]
+
+
+def _small_calibration():
+    trials, runs = pz.datasets.assays()
+    runs = runs[:400:4]
+    simulated = runs[["contact"]], runs[["affinity", "rate"]], runs["bound"]
+    return pz.L2Calibration().fit(trials[["contact"]][:30], trials["bound"][:30], *simulated)
+
+
 # The small results that tests/saved keeps, by kind.
 SAVED = {
     "hmm.fit": lambda: pz.HMM("auto").fit(_named_traces()),
@@ -143,6 +191,16 @@ SAVED = {
     "chip.fit": lambda: pz.BoundRegions().fit(*_one_peak(), draws=20, chains=2),
     "chip.posterior": lambda: pz.BoundRegions(variances="region").sample(*_one_peak(), draws=20, chains=2),
     "poptest.fit": lambda: pz.PopulationTest().fit(*_split(pz.datasets.genes()[::10])),
+    "kriging.fit": lambda: pz.Kriging().fit(*_small_regression()),
+    "kriging.posterior": lambda: pz.Kriging("cubic-spline", "linear", nugget="estimate").sample(
+        *_small_regression(), draws=20, chains=2
+    ),
+    "subagging.fit": lambda: pz.SubaggedGP(blocks=2, block_inputs=["fan", "load"], subsamples=3).fit(
+        pz.datasets.hall().iloc[:60, :3], pz.datasets.hall()["temperature"][:60]
+    ),
+    "binary-gp.fit": lambda: pz.BinaryGP(1, 1, orthogonal=True).fit(*_small_series()),
+    "binary-gp.posterior": lambda: pz.BinaryGP(1, 1).sample(*_small_series(), draws=20, chains=2),
+    "calibrate.fit": _small_calibration,
     "samc.posterior": lambda: pz.inference.run_pop_samc(
         lambda x: -x @ x, [0, 0], evaluations=16_000, draws=20, chains=1
     ),

@@ -10,9 +10,12 @@ from pathlib import Path
 import click
 
 from probzoo import __version__
+from probzoo.cli.binary import binary_gp
+from probzoo.cli.calibrate import calibrate
 from probzoo.cli.changepoint import changepoint
 from probzoo.cli.chip import chip
 from probzoo.cli.demo import demo
+from probzoo.cli.emulators import kriging, subagging
 from probzoo.cli.hmm import hmm
 from probzoo.cli.kinetics import kinetics
 from probzoo.cli.poptest import poptest
@@ -31,7 +34,10 @@ def app() -> None:
     """Fit probabilistic models to tables of data. Try: probzoo demo"""
 
 
-for command in (hmm, kinetics, switching_ar, changepoint, select, segment, chip, poptest, predict, demo):
+for command in (
+    *(hmm, kinetics, switching_ar, changepoint, select, segment, chip, poptest),
+    *(kriging, subagging, binary_gp, calibrate, predict, demo),
+):
     app.add_command(command)
 
 

@@ -4,8 +4,11 @@ from pathlib import Path
 
 import click
 
+from probzoo.cli.binary import binary_gp
+from probzoo.cli.calibrate import calibrate
 from probzoo.cli.changepoint import changepoint
 from probzoo.cli.chip import chip
+from probzoo.cli.emulators import kriging, subagging
 from probzoo.cli.hmm import hmm
 from probzoo.cli.kinetics import kinetics
 from probzoo.cli.poptest import poptest
@@ -14,7 +17,7 @@ from probzoo.cli.select import select
 from probzoo.cli.switching import switching_ar
 from probzoo.datasets import _path_of
 
-# For each model: its command, its data set, and the options that a user would type.
+# For each model: its command, its data sets, and the options that a user would type.
 _DEMOS = {
     "hmm": (hmm, "hopping", ["--column", "extension_nm", "--time", "time_s", "--states", "auto"]),
     "kinetics": (kinetics, "probe", []),
@@ -28,6 +31,10 @@ _DEMOS = {
     "segment": (segment, "tumour", ["--states", "3"]),
     "chip": (chip, "tiling", []),
     "poptest": (poptest, "genes", []),
+    "kriging": (kriging, "methane", []),
+    "subagging": (subagging, "hall", ["--response", "temperature"]),
+    "binary-gp": (binary_gp, "adhesion", []),
+    "calibrate": (calibrate, "assays assay_runs", ["--response", "bound"]),
 }
 
 
@@ -35,9 +42,10 @@ _DEMOS = {
 @click.argument("model", required=False, type=click.Choice(list(_DEMOS)))
 @click.option("--out", type=click.Path(path_type=Path), metavar="FOLDER", help="Write the results here.")
 def demo(model: str | None, out: Path | None) -> None:
-    """Fit MODEL, by default hmm, to simulated data that ship with probzoo."""
+    """Fit MODEL, by default hmm, to example data that ship with probzoo."""
     name = model or "hmm"
-    command, dataset, arguments = _DEMOS[name]
+    command, datasets, arguments = _DEMOS[name]
+    paths = [_path_of(dataset) for dataset in datasets.split()]
     arguments = [*arguments, *(["--out", str(out)] if out else [])]
-    click.echo(f"$ probzoo {name} {_path_of(dataset).name} {' '.join(arguments)}")
-    command.main([str(_path_of(dataset)), *arguments], standalone_mode=False)
+    click.echo(f"$ probzoo {name} {' '.join([*(path.name for path in paths), *arguments])}")
+    command.main([*map(str, paths), *arguments], standalone_mode=False)

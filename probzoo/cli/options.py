@@ -52,10 +52,29 @@ warmup_option = click.option("--warmup", type=int, help="Draws to discard first.
 evaluations_option = click.option(
     "--evaluations", type=int, help="Moves for pop-samc, samc or rjmcmc.  [default: until precise enough]"
 )
-run_options = bundle(
+input_options = bundle(
     click.option(
-        "--seed", type=int, default=0, show_default=True, help="The same seed gives the same result."
+        "--input",
+        "inputs",
+        multiple=True,
+        metavar="COLUMN",
+        help="Repeat it for each input.  [default: all other numeric columns]",
     ),
+    click.option(
+        "--exclude", multiple=True, metavar="COLUMN", help="A column that is no input. Repeat it for more."
+    ),
+)
+regression_options = bundle(
+    click.option(
+        "--response", default="y", show_default=True, metavar="COLUMN", help="A name, or a number from 1."
+    ),
+    input_options,
+)
+seed_option = click.option(
+    "--seed", type=int, default=0, show_default=True, help="The same seed gives the same result."
+)
+run_options = bundle(
+    seed_option,
     click.option(
         "--out",
         type=click.Path(path_type=Path, readable=False),
@@ -63,6 +82,21 @@ run_options = bundle(
         help="Write summary.json, table.csv, plot.png and fit.nc here.",
     ),
 )
+
+
+def correlation_options(default: str) -> Decorator:
+    families = "gaussian, matern, matern-3/2, exponential, power-exponential, cubic-spline or spherical"
+    return bundle(
+        click.option("--correlation", metavar="NAME", help=f"{families}.  [default: {default}]"),
+        click.option("--power", type=float, help="Of the power-exponential, from 1 to 2.  [default: 1.9]"),
+    )
+
+
+def number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -97,6 +131,14 @@ def take_traces(options: dict[str, Any]) -> Any:
 
     chosen = [options.pop(name) for name in ("files", "columns", "time", "sequence")]
     return traces_from(*chosen, options=take_read_options(options))
+
+
+def take_regression(file: str, options: dict[str, Any]) -> Any:
+    """Read what `regression_options` and `reader_options` describe."""
+    from probzoo.io.regression import read_regression
+
+    response, inputs, excluded = (options.pop(name) for name in ("response", "inputs", "exclude"))
+    return read_regression(file, response, inputs, excluded, take_read_options(options))
 
 
 def take_sampling(options: dict[str, Any]) -> dict[str, Any] | None:

@@ -125,6 +125,15 @@ def intervals_of(result: Any) -> dict[str, str]:
     return {name: with_interval(*row) for name, *row in rows.itertuples()}
 
 
+def interval_lines(result: Any, p_values: Any = None) -> list[str]:
+    """The whole summary, with the p-value of each row that has one."""
+    rows = [["parameter", "estimate (95% interval)"], *map(list, intervals_of(result).items())]
+    if p_values is not None:
+        texts = {"parameter": "p-value"} | {name: f"{p:.2g}" for name, p in p_values.items()}
+        rows = [[*row, texts.get(row[0], "")] for row in rows]
+    return aligned(rows)
+
+
 def heading(result: Any, fit: Any) -> list[str]:
     """For models that are fitted by maximum likelihood."""
     state = "converged" if result.converged else "NOT converged"

@@ -13,19 +13,7 @@ _LEAST_ROWS, _MAX_ROWS = 15, 60
 
 @click.command(short_help="Find the inputs that matter in a linear regression.")
 @click.argument("file")
-@click.option(
-    "--response", default="y", show_default=True, metavar="COLUMN", help="A name, or a number from 1."
-)
-@click.option(
-    "--input",
-    "inputs",
-    multiple=True,
-    metavar="COLUMN",
-    help="Repeat it for each input.  [default: all other numeric columns]",
-)
-@click.option(
-    "--exclude", multiple=True, metavar="COLUMN", help="A column that is no input. Repeat it for more."
-)
+@shared.regression_options
 @click.option("--method", metavar="NAME", help="exact, pop-samc, samc or rjmcmc.  [default: by size]")
 @click.option("--g", type=float, help="Larger values favour smaller models.  [default: max(rows, inputs^2)]")
 @click.option("--max-size", type=int, help="The most inputs in a model.  [default: all, or half the rows]")
@@ -39,12 +27,8 @@ def select(file: str, seed: int, out: Path | None, **options: Any) -> None:
 
     The layout of a file is detected; the last five options settle doubtful cases.
     """
-    from probzoo.io.regression import read_regression
-
     check_output(out, (file,))
-    sampling = shared.take_sampling(options)
-    response, inputs, excluded = (options.pop(name) for name in ("response", "inputs", "exclude"))
-    data = read_regression(file, response, inputs, excluded, shared.take_read_options(options))
+    sampling, data = shared.take_sampling(options), shared.take_regression(file, options)
 
     from probzoo import VariableSelection
 

@@ -4,6 +4,8 @@ import re
 
 import pandas as pd
 
+TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+
 
 def unused(name: str, taken: list[str]) -> str:
     return unused(f"{name}_", taken) if name in taken else name

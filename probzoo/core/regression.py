@@ -43,7 +43,7 @@ class Regression:
         index = self.index.rename(unused(str(self.index.name), [*columns, name]))
         return pd.DataFrame({name: self.response, **columns}, index)
 
-    def new_inputs(self, X: Any) -> tuple[np.ndarray, pd.Index]:
+    def new_inputs(self, X: Any, name: str = "X") -> tuple[np.ndarray, pd.Index]:
         """Rows to predict at. Named columns are matched by name, and others are ignored."""
         count = self.inputs.shape[1]
         if isinstance(X, pd.Series) and self.names is not None and set(self.names) <= set(X.index):
@@ -52,13 +52,13 @@ class Regression:
             given = storable(X.columns)
             if len(absent := self.names.difference(given, sort=False)):
                 raise InputError(
-                    f"X lacks the column {absent[0]!r}, which the fit has. Add it, or pass an array."
+                    f"{name} lacks the column {absent[0]!r}, which the fit has. Add it, or pass an array."
                 )
             X = X.iloc[:, np.flatnonzero(given.isin(self.names))]
             X = X.iloc[:, _names(X).get_indexer(self.names)]
-        inputs = as_matrix(X, one_row=count > 1)
+        inputs = as_matrix(X, count > 1, name)
         if inputs.shape[1] != count:
-            raise InputError(f"X has {inputs.shape[1]:,} columns, and the fit has {count:,} inputs.")
+            raise InputError(f"{name} has {inputs.shape[1]:,} columns, and the fit has {count:,} inputs.")
         return inputs, _index(len(inputs), X)
 
 
@@ -72,8 +72,7 @@ def as_regression(X: Any, y: Any) -> Regression:
         )
     if (missing := np.isnan(response)).any():
         raise InputError(f"y is missing at row {missing.argmax()}. Drop the row, or fill it in.")
-    if isinstance(X, pd.DataFrame) and isinstance(y, pd.Series) and _reordered(X.index, y.index):
-        raise InputError("X and y have the same row labels in different orders. Pass y.loc[X.index].")
+    check_row_order(X, y, "y")
     name = getattr(y, "name", None)
     names = _names(X) if isinstance(X, pd.DataFrame) else None
     return Regression(
@@ -81,25 +80,28 @@ def as_regression(X: Any, y: Any) -> Regression:
     )
 
 
-def as_matrix(X: Any, one_row: bool = False) -> np.ndarray:
+def as_matrix(X: Any, one_row: bool = False, name: str = "X") -> np.ndarray:
     """A vector is one column, unless `one_row`."""
     if (size := np.prod(getattr(X, "shape", 0), dtype=float)) > MAX_VALUES:
-        raise InputError(f"X has {size:,.0f} values; the limit is {MAX_VALUES:,}. Use fewer rows or columns.")
+        raise InputError(
+            f"{name} has {size:,.0f} values; the limit is {MAX_VALUES:,}. Use fewer rows or columns."
+        )
     if isinstance(X, pd.DataFrame) and X.size:
-        matrix = np.column_stack([float_array(f"X[{name!r}]", column) for name, column in X.items()])
+        matrix = np.column_stack([float_array(f"{name}[{label!r}]", column) for label, column in X.items()])
     else:
-        matrix = float_array("X", X)
+        matrix = float_array(name, X)
     if matrix.ndim not in (1, 2) or not matrix.size:
         raise InputError(
-            f"X must have a row for each observation and a column for each input, not shape {matrix.shape}."
+            f"{name} must have a row for each observation and a column for each input, "
+            f"not shape {matrix.shape}."
         )
     if matrix.ndim == 1:
         matrix = matrix[None] if one_row else matrix[:, None]
     if (missing := np.isnan(matrix)).any():
         row, column = np.argwhere(missing)[0].tolist()
-        name = X.columns[column] if isinstance(X, pd.DataFrame) else column
+        label = X.columns[column] if isinstance(X, pd.DataFrame) else column
         raise InputError(
-            f"X is missing at row {row}, column {name!r}. Drop the row or the column, or fill it in."
+            f"{name} is missing at row {row}, column {label!r}. Drop the row or the column, or fill it in."
         )
     return matrix
 
@@ -121,5 +123,9 @@ def _index(rows: int, *given: Any) -> pd.Index:
     return index.rename(index.name or "index")
 
 
-def _reordered(first: pd.Index, second: pd.Index) -> bool:
-    return not first.equals(second) and set(first) == set(second)
+def check_row_order(X: Any, other: Any, name: str) -> None:
+    labelled = all(isinstance(part, pd.Series | pd.DataFrame) for part in (X, other))
+    if labelled and not X.index.equals(other.index) and set(X.index) == set(other.index):
+        raise InputError(
+            f"X and {name} have the same row labels in different orders. Pass {name}.loc[X.index]."
+        )

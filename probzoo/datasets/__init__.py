@@ -6,7 +6,20 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["cells", "genes", "harvest", "hopping", "probe", "river", "tiling", "tumour"]
+__all__ = [
+    "adhesion",
+    "assays",
+    "cells",
+    "genes",
+    "hall",
+    "harvest",
+    "hopping",
+    "methane",
+    "probe",
+    "river",
+    "tiling",
+    "tumour",
+]
 
 
 def hopping() -> "pd.Series":
@@ -88,6 +101,47 @@ def genes() -> "pd.DataFrame":
     import pandas as pd
 
     return pd.read_csv(_path_of("genes"), index_col="gene")
+
+
+def methane() -> "pd.DataFrame":
+    """50 real runs of a methane combustion simulator: `x1..7`, and the log ignition delay `y`.
+
+    From Mitchell and Morris (1993), as tabulated by Wang (2013). The first 20, 30 and 40 are designs too.
+    """
+    import pandas as pd
+
+    return pd.read_csv(_path_of("methane"))
+
+
+def hall() -> "pd.DataFrame":
+    """The simulated `temperature` in a server hall, on 2,000 runs of five inputs.
+
+    It is 30 - 0.004 fan + 2 height + 0.02 load, plus a Gaussian process of scale 0.4.
+    """
+    import pandas as pd
+
+    return pd.read_csv(_path_of("hall"))
+
+
+def adhesion() -> "pd.DataFrame":
+    """Whether a simulated cell stuck at each of 12 contacts, `y1..12`, on 100 runs of three inputs.
+
+    The log-odds are -2 + 3 (1 - exp(-contact / 2)) - 0.15 wait + 0.9 if it stuck the time before.
+    `density` has no effect.
+    """
+    import pandas as pd
+
+    return pd.read_csv(_path_of("adhesion"))
+
+
+def assays() -> tuple["pd.DataFrame", "pd.DataFrame"]:
+    """600 simulated lab trials of whether a cell is `bound` after a `contact`, and 2,400 runs of a simulator.
+
+    The probability is 1 - exp(-affinity (1 - exp(-rate contact))). The lab has affinity 1.5 and rate 0.6.
+    """
+    import pandas as pd
+
+    return pd.read_csv(_path_of("assays")), pd.read_csv(_path_of("assay_runs"))
 
 
 def _path_of(name: str) -> Path:

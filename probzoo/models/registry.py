@@ -25,6 +25,12 @@ _RESULTS = {
     "chip.fit": ("models.chip.fit", "BoundRegionsFit"),
     "chip.posterior": ("models.chip.posterior", "BoundRegionsPosterior"),
     "poptest.fit": ("models.poptest.fit", "PopulationTestFit"),
+    "kriging.fit": ("models.kriging.fit", "KrigingFit"),
+    "kriging.posterior": ("models.kriging.posterior", "KrigingPosterior"),
+    "subagging.fit": ("models.subagging.fit", "SubaggedGPFit"),
+    "binary-gp.fit": ("models.binary.fit", "BinaryGPFit"),
+    "binary-gp.posterior": ("models.binary.posterior", "BinaryGPPosterior"),
+    "calibrate.fit": ("models.calibration.fit", "CalibrationFit"),
     "samc.posterior": ("inference.multimodal.posterior", "SAMCPosterior"),
 }
 

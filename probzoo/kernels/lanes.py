@@ -1,0 +1,18 @@
+"""Batches of factorisations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+
+def over_lanes(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`vmap(function)(*arrays)`, for functions that factor or solve.
+
+    On a CPU it is a compiled loop. JAX's batched LAPACK calls wait for the thread pool that they run on,
+    so two at once can hang, and a loop is as fast.
+    """
+    if jax.default_backend() == "cpu":
+        return lax.map(lambda lane: function(*lane), arrays)
+    return jax.vmap(function)(*arrays)

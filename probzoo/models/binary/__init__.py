@@ -1,0 +1,1 @@
+"""A Gaussian process for binary outputs and binary time series."""

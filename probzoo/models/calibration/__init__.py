@@ -1,0 +1,1 @@
+"""The parameters at which a binary simulator comes closest to physical data."""

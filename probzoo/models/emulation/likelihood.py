@@ -1,0 +1,82 @@
+"""Maximising the Cholesky likelihood, for many starts or many subsamples at once."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from probzoo.inference.restarts import Summits, climb
+from probzoo.kernels import kriging
+from probzoo.kernels.correlations import Correlation
+from probzoo.kernels.kriging import Conditioned, Runs
+from probzoo.kernels.lanes import over_lanes
+from probzoo.models.emulation.batches import in_chunks
+
+MIN_LENGTH, MAX_LENGTH = 1e-3, 1e3  # in ranges of an input
+MAX_NUGGET = 100.0
+
+information = jax.jit(kriging.information, static_argnums=0)
+
+
+def log_bounds(inputs: int, held: float, noisy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the lengths and the nugget, which stays at `held` unless a lane is `noisy`."""
+    lower, upper = (np.full((*noisy.shape, inputs + 1), length) for length in (MIN_LENGTH, MAX_LENGTH))
+    lower[..., -1], upper[..., -1] = held, np.where(noisy, MAX_NUGGET, held)
+    return np.log(lower), np.log(upper)
+
+
+def lanes_at_once(size: int) -> int:
+    """Small matrices share a call, whose overhead would exceed their work. Large ones get a thread each."""
+    return int(np.clip(2 ** int(np.log2(150 / size) * 2), 1, 8))
+
+
+def maximise(
+    correlation: Correlation,
+    runs: Runs,
+    starts: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    restricted: bool,
+    tick: Callable[[int], Any],
+    **options: Any,
+) -> Summits:
+    """Climb in the logarithms of the lengths and of the nugget. `runs` has a leading axis of lanes."""
+
+    def objective(logs: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tick(1)
+        return scores(correlation, runs, restricted, logs, lanes)
+
+    return climb(objective, starts, *bounds, **options)
+
+
+def scores(
+    correlation: Correlation, runs: Runs, restricted: bool, logs: np.ndarray, lanes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihood and its gradient for each of `lanes`, at its row of `logs`."""
+
+    def some(own: np.ndarray, chosen: np.ndarray) -> tuple[Array, Array]:
+        return _scores(correlation, Runs(*(part[chosen] for part in runs)), own, restricted)
+
+    return in_chunks(some, lanes_at_once(runs.present.shape[1]), logs, lanes)
+
+
+@partial(jax.jit, static_argnums=0)
+def pointwise(
+    correlation: Correlation, runs: Runs, fitted: Conditioned, lengths: Array, unit: Array, basis: Array
+) -> tuple[Array, Array]:
+    """The mean at new points, and the variance over scale^2."""
+    return kriging.krige_pointwise(
+        fitted, correlation(runs.inputs, unit, lengths) * runs.present[:, None], basis
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def conditioned(correlation: Correlation, runs: Runs, lengths: Array, nugget: Array) -> Conditioned:
+    return kriging.condition(kriging.correlation_of(correlation, runs, lengths), runs, nugget)
+
+
+@partial(jax.jit, static_argnums=0)
+def _scores(correlation: Correlation, runs: Runs, logs: Array, restricted: Array) -> tuple[Array, Array]:
+    return over_lanes(lambda own, at: kriging.score(correlation, own, at, restricted), runs, logs)

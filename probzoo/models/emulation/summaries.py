@@ -1,0 +1,46 @@
+"""Rows of a fit's summary, under the names of the user's inputs."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from probzoo.core.checks import tail_of
+from probzoo.inference.information import normal_quantile, scale_block
+from probzoo.models.emulation.box import Box
+
+
+def named(name: str, labels: Iterable[Any]) -> list[str]:
+    return [f"{name}[{label}]" for label in labels]
+
+
+def wald_rows(names: Sequence[str], estimates: Any, errors: Any, level: float) -> pd.DataFrame:
+    reach = _quantile(level) * errors
+    return _rows(names, estimates, errors, estimates - reach, estimates + reach)
+
+
+def trend_rows(name: str, box: Box, labels: pd.Index, trend: np.ndarray, level: float) -> pd.DataFrame:
+    """`trend` has the intercept and a slope for each input, above their errors."""
+    estimates, errors = trend[:, np.append(0, box.sloped_columns + 1)]
+    return wald_rows(["intercept", *named(name, labels[box.sloped_columns])], estimates, errors, level)
+
+
+def positive_rows(names: Sequence[str], estimates: Any, log_errors: Any, level: float) -> pd.DataFrame:
+    _quantile(level)
+    return _rows(names, *scale_block(estimates, estimates * log_errors, level))
+
+
+def log_covariance(information: np.ndarray, vaguest: float = 10.0) -> np.ndarray:
+    """The inverse of the information about logarithms, with no standard error above `vaguest`."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(information))
+    return vectors / np.maximum(values, vaguest**-2) @ vectors.T
+
+
+def _quantile(level: float) -> float:
+    return normal_quantile(1 - 2 * tail_of(level))
+
+
+def _rows(names: Sequence[str], *columns: Any) -> pd.DataFrame:
+    index = pd.Index(names, name="parameter")
+    return pd.DataFrame(np.column_stack(columns), index, ["estimate", "se", "lower", "upper"])

@@ -1,0 +1,1 @@
+"""Kriging: a Gaussian process through the runs of a simulator."""

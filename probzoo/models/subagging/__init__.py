@@ -1,0 +1,1 @@
+"""A sparse linear trend under a Gaussian process, from subsamples of many runs."""
