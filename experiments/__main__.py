@@ -10,6 +10,18 @@ from importlib import import_module, metadata
 
 from experiments.pages import EXPERIMENTS, RESULTS, refreshed_pages
 
+_PACKAGES = (
+    "jax",
+    "numpy",
+    "hmmlearn",
+    "dynamax",
+    "blackjax",
+    "ruptures",
+    "statsmodels",
+    "scikit-learn",
+    "smt",
+)
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
@@ -38,10 +50,7 @@ def _environment() -> dict[str, object]:
         "date": date.today().isoformat(),
         "machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
         "python": platform.python_version(),
-        **{
-            name: installed.get(name)
-            for name in ("jax", "numpy", "hmmlearn", "dynamax", "blackjax", "ruptures", "statsmodels")
-        },
+        **{name: installed.get(name) for name in _PACKAGES},
     }
 
 

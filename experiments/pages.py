@@ -33,6 +33,12 @@ EXPERIMENTS = (
     "poptest.tiling",
     "poptest.calibration",
     "poptest.speed",
+    "emulation.wang",
+    "emulation.peers",
+    "emulation.zhao",
+    "emulation.binary",
+    "emulation.calibration",
+    "emulation.speed",
 )
 ROOT = Path(__file__).parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"

@@ -17,6 +17,7 @@ from jaxtyping import Float, Int
 
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.lanes import over_lanes
+from probzoo.kernels.logit_normal import logit_normal_moments
 from probzoo.kernels.orthogonal import trend_part
 
 COEFFICIENT_SCALE = 20.0  # over the range of an input. It keeps separable data finite
@@ -63,6 +64,16 @@ class Design(NamedTuple):
 
     def log_likelihoods(self, eta: ByRun) -> ByRun:
         return jax.nn.log_sigmoid((2 * self.y - 1) * eta) * self.present
+
+    def expansion(self, eta: ByRun) -> tuple[ByRun, ByRun]:
+        """W = p (1 - p) and u = W eta + y - p, which match the log-likelihood to second order."""
+        weights = jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta) * self.present
+        return weights, weights * eta + (self.y - jax.nn.sigmoid(eta)) * self.present
+
+    def averaged_expansion(self, eta: ByRun, variances: ByRun) -> tuple[ByRun, ByRun]:
+        """The same for its average over N(eta, variances)."""
+        mean, _, slope = logit_normal_moments(eta, jnp.sqrt(variances))
+        return slope * self.present, (slope * eta + self.y - mean) * self.present
 
 
 class Latent(NamedTuple):

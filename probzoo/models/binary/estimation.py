@@ -13,7 +13,6 @@ from probzoo.inference.information import slopes
 from probzoo.inference.restarts import Summits, climb
 from probzoo.kernels import latent_process as lp
 from probzoo.kernels.latent_process import Design, Factor, Latent, Process
-from probzoo.kernels.logit_normal import logit_normal_moments
 from probzoo.models.binary.priors import log_prior, usual_length
 from probzoo.models.binary.problem import Problem
 
@@ -23,6 +22,7 @@ _CLOSE = 3e-3  # a change in the log-odds, whose square is what a Newton step le
 _SMALL = 500_000  # times x settings^2, under which a second start is cheap
 _SHARES = 0.5 ** np.arange(12)
 
+_expansion, _averaged_expansion = jax.jit(Design.expansion), jax.jit(Design.averaged_expansion)
 factorise = jax.jit(lp.factorise, static_argnums=0)
 solve = jax.jit(Factor.solve)
 variances_of = jax.jit(lambda factor, design: factor.spread(design)[0])
@@ -159,19 +159,6 @@ class Evidence:
                 eta,
             )
         return expansion[0], expansion[1]
-
-
-@jax.jit
-def _expansion(design: Design, eta: Array) -> tuple[Array, Array]:
-    """W = p (1 - p) and u = W eta + y - p."""
-    weights = jax.nn.sigmoid(eta) * jax.nn.sigmoid(-eta) * design.present
-    return weights, weights * eta + (design.y - jax.nn.sigmoid(eta)) * design.present
-
-
-@jax.jit
-def _averaged_expansion(design: Design, eta: Array, variances: Array) -> tuple[Array, Array]:
-    mean, _, slope = logit_normal_moments(eta, jnp.sqrt(variances))
-    return slope * design.present, (slope * eta + design.y - mean) * design.present
 
 
 @jax.jit

@@ -16,7 +16,7 @@ from probzoo.core.outcomes import as_outcomes
 from probzoo.core.regression import as_matrix
 from probzoo.kernels.kriging import jittered_root
 from probzoo.kernels.latent_process import COEFFICIENT_SCALE
-from probzoo.models.binary.priors import LENGTH_SPREAD, SCALE_MEDIAN, usual_length
+from probzoo.models.binary.priors import LENGTH_SPREAD, SCALE_UNIT, scale_freedom, usual_length
 from probzoo.models.binary.problem import Frame
 
 if TYPE_CHECKING:
@@ -64,12 +64,13 @@ def latent_sites(frame: Frame) -> tuple[Array, Array, Array, Array]:
     lengths = numpyro.sample(
         "lengths", dist.LogNormal(np.log(usual_length(inputs) * frame.box.width), LENGTH_SPREAD).to_event(1)
     )
-    scales = [numpyro.sample("scale", dist.HalfCauchy(SCALE_MEDIAN))]
+    student = dist.StudentT(freedom := scale_freedom(frame.size), 0, SCALE_UNIT / freedom**0.5)
+    scales = [numpyro.sample("scale", dist.FoldedDistribution(student))]
     white = scales[0] * numpyro.sample(
         "noise", dist.Normal(jnp.zeros((frame.times, len(points)))).to_event(2)
     )
     if frame.process.constant:
-        scales.append(numpyro.sample("constant_scale", dist.HalfCauchy(SCALE_MEDIAN)))
+        scales.append(numpyro.sample("constant_scale", dist.HalfCauchy(SCALE_UNIT)))
         white += scales[1] * numpyro.sample("constant_noise", dist.Normal(jnp.zeros(len(points))).to_event(1))
     logs = jnp.log(jnp.append(lengths / frame.box.width, jnp.array(scales)))
     return jnp.asarray(trend), logs, jittered_root(frame.process.between(points, points, logs)[0]), white

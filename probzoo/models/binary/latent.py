@@ -60,7 +60,7 @@ def _by_slice(
     target = sampling.Target(
         design, offset, weights, problem.padded(fit._targets) - weights * offset, None, None
     )
-    return sampling.run(fit, target, fit._logs[None], False, rng, **options)
+    return sampling.run(fit, target, fit._logs[None], rng, **options)
 
 
 class _Sites(NamedTuple):

@@ -2,9 +2,8 @@
 
 The likelihood is that Gaussian's exp(u'eta - eta'W eta / 2) times a remainder that varies little. Under the
 Gaussian, (b, G) is its mean plus a linear map of standard normal noise, at any lengths and scales. So the
-noise moves by elliptical slice sampling on the remainder alone, and the lengths and scales move by Metropolis
-with the noise held, under the Gaussian's evidence times the remainder. Neither step is tied down by the
-other.
+noise moves under the remainder alone, and the lengths and scales move with the noise held, under the
+Gaussian's evidence times the remainder. Neither step is tied down by the other.
 """
 
 from functools import cache, partial
@@ -15,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc.elliptical_slice import EllipSliceState, elliptical_proposal
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from probzoo.core.checks import jax_key
 from probzoo.core.threads import serial_blas
 from probzoo.inference.chains import run_chains
+from probzoo.inference.hamiltonian import split_hamiltonian
 from probzoo.inference.sweeps import Position, Sampler, accept, gibbs
 from probzoo.kernels.kriging import jittered_root
 from probzoo.kernels.latent_process import (
@@ -30,13 +31,13 @@ from probzoo.kernels.latent_process import (
     factorise,
     working_evidence,
 )
-from probzoo.models.binary.priors import log_prior
+from probzoo.models.binary.priors import log_prior, scale_freedom
 
 if TYPE_CHECKING:
     from probzoo.models.binary.fit import BinaryGPFit
 
-_ROUNDS = 3
-_SLICES = 2  # for each move of the lengths, which costs more
+_SLICES = 8  # in a sweep
+_SMALL = 30_000  # times x settings^2, up to which the posterior is wide and a factorisation cheap
 _TAILS = 6  # the degrees of freedom of the independent proposal
 
 
@@ -45,22 +46,23 @@ class Target(NamedTuple):
     offset: Any  # a part of eta that is held
     weights: Any
     targets: Any
-    center: Any  # of the proposals for the logarithms, and a root of their covariance
+    center: Any  # of the proposals for the logarithms, and a root of their covariance; None holds them
     root: Any
-
-    def remainder(self, eta: Array) -> Array:
-        """NaN would be accepted by a slice, and so becomes minus infinity."""
-        value = (
-            self.design.log_likelihoods(self.offset + eta) - eta * (self.targets - self.weights * eta / 2)
-        ).sum()
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
 class _Gaussian(NamedTuple):
     factor: Factor
     root: Array  # of R
     mean: Latent
+    targets: Array
     log_density: Array  # of the lengths and scales, without the remainder
+
+    def remainder(self, target: Target, deviation: Array) -> Array:
+        """NaN would be accepted by a slice, and so becomes minus infinity."""
+        eta = self.mean.eta + deviation
+        standing_in = eta * (self.targets - self.factor.weights * eta / 2)
+        value = (target.design.log_likelihoods(target.offset + eta) - standing_in).sum()
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     def deviation(self, design: Design, noise: tuple[Array, ...]) -> tuple[Array, Array, Array]:
         """Of b, G and eta from their mean: a prior draw, less what noisy data on it would have shown."""
@@ -73,33 +75,42 @@ class _Gaussian(NamedTuple):
         return b - shown.coefficients, values - shown.values, eta - shown.eta
 
 
-def sample(fit: "BinaryGPFit", rng: np.random.Generator, *, chains: int, warmup: int, draws: int, progress: bool | None) -> dict[str, np.ndarray]:
+def sample(
+    fit: "BinaryGPFit",
+    rng: np.random.Generator,
+    *,
+    chains: int,
+    warmup: int,
+    draws: int,
+    progress: bool | None,
+) -> dict[str, np.ndarray]:
     """Draws of `logs`, `coefficients` and `values`, in the units of the features.
 
     Most of the warm-up is a pilot run, which fits the proposal to a posterior that is often skewed.
     """
     problem, root = fit._problem, np.linalg.cholesky(fit._covariance)
-    target = Target(problem.design, 0.0, problem.padded(fit._weights), problem.padded(fit._targets), fit._logs, root)
+    target = Target(
+        problem.design, 0.0, problem.padded(fit._weights), problem.padded(fit._targets), fit._logs, root
+    )
     starts = fit._logs + rng.standard_normal((chains, len(root))) @ root.T
     if pilot := 3 * warmup // 4:
-        logs = run(fit, target, starts, True, rng, warmup=0, draws=pilot, progress=progress)["logs"]
+        logs = run(fit, target, starts, rng, warmup=0, draws=pilot, progress=progress)["logs"]
         seen, starts = logs.reshape(-1, len(root)), logs[:, -1]
         trust = len(seen) / (len(seen) + 20 * len(root))
         center = trust * seen.mean(0) + (1 - trust) * fit._logs
         covariance = trust * (seen - center).T @ (seen - center) / len(seen) + (1 - trust) * fit._covariance
         target = target._replace(center=center, root=np.linalg.cholesky(covariance))
-    return run(fit, target, starts, True, rng, warmup=warmup - pilot, draws=draws, progress=progress)
+    return run(fit, target, starts, rng, warmup=warmup - pilot, draws=draws, progress=progress)
 
 
 def run(
     fit: "BinaryGPFit",
     target: Target,
     starts: np.ndarray,
-    moving: bool,
     rng: np.random.Generator,
     **options: Any,
 ) -> dict[str, np.ndarray]:
-    """A chain from each of `starts`. Unless `moving`, the lengths and the scales stay there."""
+    """A chain from each of `starts`."""
     process, settings = fit._problem.process, len(fit._problem.inputs)
 
     def digest(block: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -109,8 +120,12 @@ def run(
         positions = [_start(process, target, logs, jax_key(rng)) for logs in starts]
         keep = ("logs", "coefficients", "values")
         return run_chains(
-            _builder(process, moving), target, positions, jax_key(rng), keep=keep, digest=digest, **options
+            _builder(process), target, positions, jax_key(rng), keep=keep, digest=digest, **options
         )
+
+
+def _is_small(design: Design) -> bool:
+    return len(design.y) * len(design.inputs) ** 2 <= _SMALL
 
 
 def _noise(key: Array, design: Design) -> tuple[Array, ...]:
@@ -122,11 +137,18 @@ def _noise(key: Array, design: Design) -> tuple[Array, ...]:
 
 def _position(process: Process, target: Target, logs: Array, noise: tuple[Array, ...]) -> dict[str, Any]:
     design = target.design
-    factor = factorise(process, design, logs, target.weights)
-    mean = factor.solve(design, target.targets)
+    weights, targets = target.weights, target.targets
+    if target.center is not None and _is_small(design):  # one step of refitting, so that the Gaussian follows
+        factor = factorise(process, design, logs, weights)
+        fresh = design.averaged_expansion(factor.solve(design, targets).eta, factor.spread(design)[0])
+        weights, targets = 0.3 * weights + 0.7 * fresh[0], 0.3 * targets + 0.7 * fresh[1]
+    factor = factorise(process, design, logs, weights)
+    mean = factor.solve(design, targets)
     root = jittered_root(factor.matrix)
-    log_density = working_evidence(factor, target.targets, mean) + log_prior(logs, design.inputs.shape[1])
-    gaussian = _Gaussian(factor, root, mean, log_density)
+    log_density = working_evidence(factor, targets, mean) + log_prior(
+        logs, design.inputs.shape[1], scale_freedom(design.features.shape[2])
+    )
+    gaussian = _Gaussian(factor, root, mean, targets, log_density)
     return {"logs": logs, "gaussian": gaussian, **_latent(gaussian, noise, gaussian.deviation(design, noise))}
 
 
@@ -144,7 +166,7 @@ def _start(process: Process, target: Target, logs: Array, key: Array) -> dict[st
 
 
 @cache  # compiled code is kept for each function object
-def _builder(process: Process, moving: bool) -> Any:
+def _builder(process: Process) -> Any:
     def build(target: Target) -> Sampler:
         def slice_latent(key: Array, position: Position) -> Position:
             gaussian = position["gaussian"]
@@ -156,7 +178,7 @@ def _builder(process: Process, moving: bool) -> Any:
                 return noise, gaussian.deviation(target.design, noise)
 
             def log_density(point: Any) -> Array:
-                return target.remainder(gaussian.mean.eta + point[1][2])
+                return gaussian.remainder(target, point[1][2])
 
             move, point = (
                 elliptical_proposal(log_density, direction, jnp.zeros(())),
@@ -168,20 +190,31 @@ def _builder(process: Process, moving: bool) -> Any:
             )
             return _latent(gaussian, *state.position)
 
+        def glide(key: Array, position: Position) -> Position:
+            gaussian = position["gaussian"]
+            noise, unravel = ravel_pytree(position["noise"])
+
+            def remainder(own: Array) -> tuple[Array, Any]:
+                deviation = gaussian.deviation(target.design, unravel(own))
+                return gaussian.remainder(target, deviation[2]), deviation
+
+            moved, deviation = split_hamiltonian(key, remainder, noise)
+            return _latent(gaussian, unravel(moved), deviation)
+
         def log_joint(position: Position) -> Array:
             gaussian = position["gaussian"]
-            return gaussian.log_density + target.remainder(gaussian.mean.eta + position["deviation"][2])
+            return gaussian.log_density + gaussian.remainder(target, position["deviation"][2])
 
         def move_lengths(key: Array, position: Position) -> Position:
-            """Mostly a Student draw around the mode, and sometimes a random walk, in case that fits badly."""
+            """A Student draw around the center, or else a random walk, in case that fits badly."""
             keys, size = jax.random.split(key, 4), len(target.center)
             here, jump = (
                 jnp.linalg.solve(target.root, position["logs"] - target.center),
                 jax.random.normal(keys[0], (size,)),
             )
-            afresh = jax.random.bernoulli(keys[1], 0.7)
+            afresh = jax.random.bernoulli(keys[1], 0.5)
             stretch = jnp.sqrt(_TAILS / (jax.random.normal(keys[2], (_TAILS,)) ** 2).sum())
-            there = jnp.where(afresh, stretch * jump, here + jump * 2 / size**0.5)
+            there = jnp.where(afresh, stretch * jump, here + jump * 1.5 * stretch / size**0.5)
             correction = (
                 afresh * (_TAILS + size) / 2 * jnp.log((_TAILS + there @ there) / (_TAILS + here @ here))
             )
@@ -191,11 +224,13 @@ def _builder(process: Process, moving: bool) -> Any:
 
         def rounds(key: Array, position: Position) -> Position:
             def one(own: Position, keys: Array) -> tuple[Position, None]:
-                own = {**own, **slice_latent(keys[0], own)}
+                own = {**own, **glide(keys[0], own)}
                 return move_lengths(keys[1], own), None
 
-            return lax.scan(one, dict(position), jax.random.split(key, (_ROUNDS, 2)))[0]
+            return lax.scan(
+                one, dict(position), jax.random.split(key, (4 if _is_small(target.design) else 2, 2))
+            )[0]
 
-        return gibbs([rounds] if moving else [slice_latent])
+        return gibbs([slice_latent if target.center is None else rounds])
 
     return build

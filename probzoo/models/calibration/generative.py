@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from probzoo.kernels.kriging import jittered_root
 from probzoo.kernels.latent_process import COEFFICIENT_SCALE
 from probzoo.models.binary.generative import latent_sites
-from probzoo.models.binary.priors import LENGTH_SPREAD, SCALE_MEDIAN, usual_length
+from probzoo.models.binary.priors import LENGTH_SPREAD, SCALE_UNIT, usual_length
 from probzoo.models.binary.problem import Frame
 from probzoo.models.calibration.physical import CORRELATION
 from probzoo.models.calibration.problem import Problem
@@ -70,7 +70,7 @@ def _physical(problem: Problem, nodes: np.ndarray) -> Array:
     length = numpyro.sample(
         "kernel_length", dist.LogNormal(np.log(usual_length(unit.shape[1])), LENGTH_SPREAD)
     )
-    scale = numpyro.sample("kernel_scale", dist.HalfCauchy(SCALE_MEDIAN))
+    scale = numpyro.sample("kernel_scale", dist.HalfCauchy(SCALE_UNIT))
     white = scale * numpyro.sample("physical_noise", dist.Normal(jnp.zeros(len(points))).to_event(1))
     lengths = jnp.full(unit.shape[1], length)
     root = jittered_root(CORRELATION(points, points, lengths))
