@@ -1,7 +1,12 @@
 """Test functions on the unit box."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import expit
+from scipy.stats import qmc
+
+import probzoo as pz
 
 # The well's radius, the radius of influence, two transmissivities with their heads, length and conductivity.
 _BOREHOLE_LOW = np.array([0.05, 100, 63_070, 990, 63.1, 700, 1120, 9855])
@@ -41,3 +46,21 @@ def friedman_series(runs: int, times: int, rng: np.random.Generator) -> tuple[np
         probs[:, time] = expit(Y[:, time] + friedman(X) / 3 - 5)
         Y[:, time + 1] = rng.random(runs) < probs[:, time]
     return X, Y[:, 1:], probs
+
+
+def methane_split(fitted: int, seed: int, total: int = 50) -> tuple[np.ndarray, ...]:
+    """Random runs to fit, and the rest to predict."""
+    runs = np.random.default_rng(seed).permutation(pz.datasets.methane().to_numpy()[:total])
+    return runs[:fitted, :7], runs[:fitted, 7], runs[fitted:, :7], runs[fitted:, 7]
+
+
+def borehole_split(fitted: int, seed: int) -> tuple[np.ndarray, ...]:
+    rng = np.random.default_rng(seed)
+    X, new = qmc.LatinHypercube(8, rng=rng).random(fitted), rng.random((2000, 8))
+    return X, borehole(X), new, borehole(new)
+
+
+def scores(prediction: Any, truth: np.ndarray) -> tuple[float, float]:
+    """The mean squared error, and the share of the truth inside the intervals."""
+    mean, _, lower, upper = prediction
+    return float(np.mean((mean - truth) ** 2)), float(np.mean((lower <= truth) & (truth <= upper)))

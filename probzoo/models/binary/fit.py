@@ -140,8 +140,7 @@ class BinaryGPFit(Forecasts, Result):
         notes += problem.box.notes(problem.data.labels, linear=True)
         weights, targets = (part[:, : problem.runs].copy() for part in (found.weights, found.targets))
         _, mean = gaussian = _gaussian(problem, found.logs, weights, targets)
-        linear = (problem.design.features @ np.asarray(mean.coefficients)).T[: problem.runs]
-        if linear[problem.data.response == 1].min() > linear[problem.data.response == 0].max():
+        if problem.is_separable(np.asarray(mean.coefficients)):
             notes.append(
                 "A plane separates the zeros from the ones, so the data give the coefficients a direction "
                 "but no size. Their size comes from the prior, and their p-values mean little."

@@ -94,7 +94,7 @@ class Forecast:
     def _chunks(self, paths: int, rng: np.random.Generator) -> Any:
         problem = self.problem
         each = max(self.times * max(paths, 65 * self.components), problem.times * len(problem.inputs))
-        size = int(np.clip(2 ** int(np.log2(_CHUNK_VALUES / each)), 1, 256))
+        size = int(np.clip(2 ** int(np.log2(_CHUNK_VALUES / each)), 1, 256 if len(self.unit) > 4 else 4))
         for first in range(0, len(self.unit), size):
             rows = np.minimum(np.arange(first, first + size), len(self.unit) - 1)
             with float64():

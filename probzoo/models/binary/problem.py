@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy  # its submodules load on first use
 
 from probzoo.core.errors import InputError
 from probzoo.core.outcomes import Outcomes
@@ -97,6 +98,22 @@ class Problem(Frame):
 
     def padded(self, by_run: np.ndarray) -> np.ndarray:
         return pad(by_run, len(self.design.present), 0)
+
+    def is_separable(self, coefficients: np.ndarray) -> bool:
+        """Whether some trend has every outcome's sign.
+
+        It is looked for only if the fitted one comes close.
+        """
+        signed = np.asarray(self.design.features * (2 * self.design.y[..., None] - 1))[
+            :, : self.runs
+        ].reshape(-1, self.size)
+        if np.mean(signed @ coefficients > 0) < 0.8:
+            return False
+        closest = signed[np.argsort(signed @ coefficients)[:2000]]
+        found = scipy.optimize.linprog(
+            np.zeros(self.size), -closest, -np.ones(len(closest)), bounds=(None, None)
+        )
+        return bool(found.success and (signed @ found.x > 0).all())
 
     def to_user(self) -> pd.DataFrame:
         """The matrix from the features' coefficients to the user's, with a named row for each."""

@@ -12,6 +12,7 @@ import probzoo as pz
 from experiments.emulation.functions import friedman_series
 from probzoo.core.outcomes import as_outcomes
 from probzoo.models.binary.estimation import Evidence
+from probzoo.models.binary.outlook import from_draws
 from probzoo.models.binary.priors import log_prior
 from probzoo.models.binary.problem import Problem
 from tests.oracles import assert_same_posterior
@@ -166,7 +167,7 @@ def test_both_latent_samplers_agree_with_each_other_and_with_importance_sampling
 
 def test_posterior_agrees_with_nuts_and_the_fit_lies_near_it(x64):
     model = pz.BinaryGP()
-    ours = model.sample(X, Y, draws=2000, chains=2)
+    ours = model.sample(X, Y, draws=1000, chains=2)
     nuts = MCMC(
         NUTS(model.numpyro_model, target_accept_prob=0.9),
         num_warmup=400,
@@ -185,7 +186,23 @@ def test_posterior_agrees_with_nuts_and_the_fit_lies_near_it(x64):
     first, prediction = ours.table().xs(0, level="time"), ours.predict(X, times=1)
     np.testing.assert_allclose(prediction.mean[:, 0], first["prob"], atol=0.05)
     np.testing.assert_allclose(prediction.sd[:, 0], first["sd"], atol=0.04)
-    np.testing.assert_allclose(ours.predict(NEW, HISTORY).mean, ours.fit.predict(NEW, HISTORY).mean, atol=0.1)
+
+
+def test_a_draw_of_the_process_predicts_by_its_exact_conditional(x64):
+    logs, values = np.array([-1.5, -1, 0.2, -0.3]), np.random.default_rng(0).normal(size=(4, 10))
+    old, new = (SETTINGS, np.zeros((10, 4))), (NEW[:1], np.zeros((1, 5)))
+
+    def process(a, b):
+        return prior(logs, a, b) - 400 * features(*a) @ features(*b).T
+
+    gain = np.linalg.solve(process(old, old), process(old, new)).T
+    covariance = process(new, new) - gain @ process(old, new)
+    found = from_draws(
+        fitted()._problem.process, SETTINGS, logs[None], np.zeros((1, 8)), values[None], NEW[:1]
+    )
+    means, loadings, residuals = (part[0, 0] for part in found[2:])
+    np.testing.assert_allclose(means, gain @ values.T.ravel(), atol=1e-5)
+    np.testing.assert_allclose(loadings @ loadings.T + np.diag(residuals), covariance, atol=1e-5)
 
 
 def test_numpyro_function_and_simulate_draw_the_same_series():

@@ -119,8 +119,8 @@ def test_the_kernel_regression_is_the_mode_of_the_numpyro_function(x64):
         x, y, simulator=line, bounds=[(-1, 1)]
     )
     np.testing.assert_allclose(sites["y"]["fn"].mean, physical.probs(x[:, None]), atol=1e-3)
-    assert sites["theta"]["value"][0] == pytest.approx(
-        max(12 * np.mean((sites["y"]["fn"].mean - 0.5) * (x - 0.5)), -1), abs=0.05
+    assert float(sites["theta"]["value"][0]) == pytest.approx(
+        max(12 * np.mean((physical.probs(x[:, None]) - 0.5) * (x - 0.5)), -1), abs=0.05
     )
 
 

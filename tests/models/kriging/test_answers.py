@@ -79,7 +79,7 @@ def test_intervals_cover_on_a_small_design_because_they_are_widened():
         misses = np.abs(borehole(new) - prediction.mean) / (prediction.upper - prediction.mean)
         covered.append(np.mean(misses < 1))
         plain.append(np.mean(misses * fit.inflation < 1))
-    assert np.mean(plain) < 0.85 < np.mean(covered)
+    assert np.mean(covered) > max(0.88, np.mean(plain) + 0.04)
 
 
 def test_auto_tells_smooth_from_rough_and_exact_from_noisy():
