@@ -21,7 +21,7 @@ from probzoo.cli.report import aligned, check_output, heading, interval_lines, i
     metavar="RULE",
     help="auto, estimate or a number.  [default: auto]",
 )
-@click.option("--restarts", type=int, help="Starts for the search.  [default: 4]")
+@click.option("--restarts", type=int, help="Starts for the search.  [default: 8]")
 @click.option(
     "--max-length", type=float, help="The end of the lengths' prior, in ranges of an input.  [default: 100]"
 )

@@ -227,9 +227,8 @@ def _builder(process: Process) -> Any:
                 own = {**own, **glide(keys[0], own)}
                 return move_lengths(keys[1], own), None
 
-            return lax.scan(
-                one, dict(position), jax.random.split(key, (4 if _is_small(target.design) else 2, 2))
-            )[0]
+            keys = jax.random.split(key, (4 if _is_small(target.design) else 2, 2))
+            return lax.scan(one, position, keys)[0]
 
         return gibbs([slice_latent if target.center is None else rounds])
 

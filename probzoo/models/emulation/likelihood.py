@@ -15,15 +15,15 @@ from probzoo.kernels.kriging import Conditioned, Runs
 from probzoo.kernels.lanes import over_lanes
 from probzoo.models.emulation.batches import in_chunks
 
-MIN_LENGTH, MAX_LENGTH = 1e-3, 1e3  # in ranges of an input
+_SHORTEST = 1e-3  # length, in ranges of an input
 MAX_NUGGET = 100.0
 
 information = jax.jit(kriging.information, static_argnums=0)
 
 
-def log_bounds(inputs: int, held: float, noisy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def log_bounds(inputs: int, longest: float, held: float, noisy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For the lengths and the nugget, which stays at `held` unless a lane is `noisy`."""
-    lower, upper = (np.full((*noisy.shape, inputs + 1), length) for length in (MIN_LENGTH, MAX_LENGTH))
+    lower, upper = (np.full((*noisy.shape, inputs + 1), length) for length in (_SHORTEST, longest))
     lower[..., -1], upper[..., -1] = held, np.where(noisy, MAX_NUGGET, held)
     return np.log(lower), np.log(upper)
 

@@ -28,6 +28,8 @@ _SUBSET, _LARGE = 160, 256  # with more runs than the second, the restarts see o
 # The gains in log-likelihood at which "auto" believes in noise, and in a perfectly smooth surface.
 _EVIDENCE_OF_NOISE, _EVIDENCE_OF_SMOOTHNESS = 5.0, 2.0
 _WELL_CONDITIONED = 1e10  # up to here, the least nugget makes no difference
+_LONGEST = 1e5  # ranges. On a smooth surface, an input still counts at a length of a thousand
+_FAINT = 1e-6
 _FOLDS = 16
 
 _matrix = jax.jit(kriging.correlation_of, static_argnums=0)
@@ -149,11 +151,13 @@ class _Search:
     def _keep_best(self, runs: Runs, starts: np.ndarray, noisy: np.ndarray, **options: Any) -> None:
         lanes: Any = (np.broadcast_to(part, (len(starts), *part.shape)) for part in runs)
         found = self._climb(Runs(*lanes), starts, noisy, **options)
-        merits = found.values - _EVIDENCE_OF_NOISE * noisy
+        # A faint nugget more often patches a misfit of the correlation, whose gain grows with the runs.
+        faint = found.points[:, -1] < np.log(_FAINT)
+        merits = found.values - noisy * (_EVIDENCE_OF_NOISE + faint * float(runs.present.sum()) / 10)
         best = merits.argmax()
         self.point, self.curvature, self.merit = found.points[best], found.curvatures[best], merits[best]
         self.noisy, self.converged = bool(noisy[best]), bool(found.converged[best])
 
     def _climb(self, lanes: Runs, starts: np.ndarray, noisy: np.ndarray, **options: Any) -> Summits:
-        bounds, restricted = log_bounds(self.inputs, self.held, noisy), self.model.method == "reml"
+        bounds, restricted = log_bounds(self.inputs, _LONGEST, self.held, noisy), self.model.method == "reml"
         return maximise(self.correlation, lanes, starts, bounds, restricted, self.tick, **options)

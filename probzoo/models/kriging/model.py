@@ -49,7 +49,7 @@ class Kriging:
     method: str = "ml"
     nugget: str | float = "auto"
     power: float = 1.9
-    restarts: int = 4
+    restarts: int = 8
     max_length: float = 100.0
 
     def __post_init__(self) -> None:

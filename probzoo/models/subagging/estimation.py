@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _STRENGTHS = np.append(np.geomspace(0.2, 30, 60), 0)  # in standard errors
 _MAX_ROUNDS, _SETTLED = 20, 0.02  # of penalised ML; the change is in standard errors
+_LONGEST = 1e3  # length, in ranges
 _MOST_FOR_RESTARTS = 384  # runs
 _MOST_FOR_ERRORS = 40  # subsamples. The cost is their square, and fewer only overstate the errors
 
@@ -52,7 +53,7 @@ class Subsamples:
         )
         self.counts, self.inputs = self.runs.present.sum(1), len(problem.box.active)
         self.bounds = log_bounds(
-            self.inputs, problem.held_nugget(model.nugget), np.array(model.nugget == "estimate")
+            self.inputs, _LONGEST, problem.held_nugget(model.nugget), np.array(model.nugget == "estimate")
         )
         self.correlation, self.start = self._choose_correlation()
 
