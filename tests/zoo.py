@@ -35,6 +35,12 @@ def _probe_traces(seed, duration=1.0):
     return np.array(simulated.traces), np.array(simulated.dt)
 
 
+def _replicated_series(seed):
+    """Replicates tell the process from noise, so that a short chain mixes."""
+    X = np.repeat(np.random.default_rng(seed).random((16, 2)), 6, axis=0)
+    return pz.BinaryGP().simulate(times=5, X=X, seed=seed)[:2]
+
+
 def _replicated_calibration(seed, runs=400, settings=48):
     x, y, sim_x, sim_theta, _ = pz.L2Calibration().simulate(runs, settings, seed=seed)
     sim_x, sim_theta = np.repeat(sim_x, 30), np.repeat(sim_theta, 30, axis=0)
@@ -115,10 +121,10 @@ ZOO = {
     ),
     "binary-gp": Entry(
         pz.BinaryGP(),
-        lambda seed: pz.BinaryGP().simulate(30, 6, seed=seed)[:2],
+        _replicated_series,
         ("slopes", "ar_coefficients"),
         _BAD_REGRESSIONS,
-        {"draws": 500, "chains": 2, "warmup": 50},
+        {"draws": 800, "chains": 2},
     ),
     "calibrate": Entry(
         pz.L2Calibration(starts=2),
