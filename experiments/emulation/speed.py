@@ -1,5 +1,6 @@
 """Times of the four Gaussian-process models, and of kriging beside scikit-learn and SMT."""
 
+import multiprocessing
 import time
 from collections.abc import Callable
 from functools import partial
@@ -17,13 +18,34 @@ from experiments.pages import markdown
 from experiments.processes import in_fresh_process, peak_gigabytes
 from experiments.racing import race, timed
 
-# The peers make one start each. SMT's fastest setting that is still accurate is found among these two.
 _KRIGING: dict[str, Callable[..., Any]] = {
     "probzoo": lambda X, y: pz.Kriging().fit(X, y).predict,
     "scikit-learn": partial(peers.scikit_learn, restarts=0),
-    "SMT, COBYLA": partial(peers.smt, n_start=1, hyper_opt="Cobyla"),
-    "SMT, TNC": partial(peers.smt, n_start=1, hyper_opt="TNC"),
 }
+_PATIENCE = 40  # seconds, for SMT, which takes minutes and has nothing to compile
+
+
+def _smt(optimiser: str, runs: int, began: Any) -> None:
+    import smt.surrogate_models  # noqa: F401  # so that importing is not timed
+
+    X, y, _, _ = borehole_split(runs, 0)
+    began.set()
+    peers.smt(X, y, n_start=1, hyper_opt=optimiser)
+
+
+def _smt_seconds(optimiser: str, runs: int) -> float | None:
+    """None if it had not finished."""
+    context = multiprocessing.get_context("spawn")
+    process = context.Process(target=_smt, args=(optimiser, runs, began := context.Event()))
+    process.start()
+    began.wait(_PATIENCE)
+    seconds, _ = timed(partial(process.join, _PATIENCE))
+    if process.exitcode:
+        raise RuntimeError("SMT failed.")
+    unfinished = process.is_alive()
+    process.kill()
+    process.join()
+    return None if unfinished else seconds
 
 
 def _contender(name: str, runs: int) -> tuple[Callable[[], Any], dict[str, Any]]:
@@ -84,6 +106,7 @@ def run(quick: bool) -> dict[str, Any]:
     kriging = race({name: partial(_contender, name) for name in _KRIGING}, 100 if quick else 1000)
     return {
         "kriging": kriging,
+        "smt": {name: _smt_seconds(name, 100 if quick else 1000) for name in ("Cobyla", "TNC")},
         "fits": {name: in_fresh_process(_fit, name) for name in list(_FITS)[: 1 if quick else None]},
     }
 
@@ -101,6 +124,9 @@ def tables(result: dict[str, Any]) -> dict[str, str]:
         ]
         for name, own in result["kriging"].items()
     ]
+    for name, seconds in result["smt"].items():
+        over, least = "over " * (seconds is None), seconds or _PATIENCE
+        kriging.append([f"SMT, {name}", "", f"{over}{least:.0f}", "", "", f"**{over}{least / ours:.1f}**"])
     fits = [
         [name, *(f"{value:.1f}" if value else "" for value in own)] for name, own in result["fits"].items()
     ]
