@@ -1,6 +1,7 @@
 """Calibrated parameters, with their errors."""
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -100,9 +101,14 @@ class CalibrationFit(Result):
     ) -> Self:
         box, inputs, physical = problem.box, problem.data.inputs, projector.physical
         theta, widths = projector.theta(found.point), np.ptp(problem.bounds, axis=1)
-        functions = [lambda x: projector.simulator.probs(x, theta)]
-        functions += [lambda x, row=row: physical.band(box.unit(x))[row] for row in range(3)]
-        effects = [main_effects(function, inputs, box.active[:MAX_EFFECTS], 61, 32) for function in functions]
+        calibrated = partial(projector.simulator.probs, theta=theta)
+        grids, curves = main_effects(
+            lambda x: np.vstack([calibrated(x), physical.band(box.unit(x))]),
+            inputs,
+            box.active[:MAX_EFFECTS],
+            61,
+            32,
+        )
         converged = found.converged and (emulator is None or emulator.converged)
         notes = (
             []
@@ -126,8 +132,8 @@ class CalibrationFit(Result):
             _theta=theta,
             _sandwich_se=np.sqrt(np.diag(found.physical_covariance)) * widths,
             _names=problem.names,
-            _fitted=np.array([physical.probs(box.unit(inputs)), functions[0](inputs)]),
-            _curves=np.array([effects[0][0], *(curve for _, curve in effects)]),
+            _fitted=np.array([physical.probs(box.unit(inputs)), calibrated(inputs)]),
+            _curves=np.array([grids, *curves]),
             _data=problem.data,
         )
 

@@ -27,14 +27,15 @@ def main_effects(
     moved = np.tile(inputs[picked], (len(grids), points, 1, 1))
     for place, column in enumerate(columns):
         moved[place, :, :, column] = grids[place][:, None]
-    return grids, predict(moved.reshape(-1, inputs.shape[1])).reshape(moved.shape[:3]).mean(2)
+    predicted = predict(moved.reshape(-1, inputs.shape[1]))  # any leading axes carry through
+    return grids, predicted.reshape(*predicted.shape[:-1], *moved.shape[:3]).mean(-1)
 
 
-def panels(count: int, title: str, width: float = 2.6, height: float = 2.5) -> tuple["Figure", list["Axes"]]:
+def panels(count: int, title: str) -> tuple["Figure", list["Axes"]]:
     rows = -(-count // 4)
     columns = -(-count // rows)
     grow = 1.7 if count <= 2 else 1.0
-    figure = new_figure(max(width * columns * grow, 6), height * rows * grow**0.6 + 0.3)
+    figure = new_figure(max(2.6 * columns * grow, 6), 2.5 * rows * grow**0.6 + 0.3)
     figure.suptitle(literal(title), x=0.01, ha="left", fontsize=10)
     axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
     for panel in axes:

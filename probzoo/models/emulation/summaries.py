@@ -27,7 +27,7 @@ def trend_rows(name: str, box: Box, labels: pd.Index, trend: np.ndarray, level: 
 
 
 def positive_rows(names: Sequence[str], estimates: Any, log_errors: Any, level: float) -> pd.DataFrame:
-    _quantile(level)
+    tail_of(level)  # checks it
     return _rows(names, *scale_block(estimates, estimates * log_errors, level))
 
 
