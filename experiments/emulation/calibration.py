@@ -46,11 +46,11 @@ def _smooth(seed: int) -> Any:
 
 
 def run(quick: bool) -> dict[str, Any]:
-    seeds = range(2 if quick else 100)
+    seeds = range(4 if quick else 400)
     kinked = np.reshape(
         on_all_cores(_kinked, [(*sizes, seed) for sizes in _PRINTED for seed in seeds]), (2, -1, 2)
     )
-    smooth = np.array(on_all_cores(_smooth, [(seed,) for seed in seeds]))
+    smooth = np.array(on_all_cores(_smooth, [(seed,) for seed in seeds[: max(len(seeds) // 4, 2)]]))
     return {
         "kinked": [[own[:, 0].mean(), own[:, 0].std(ddof=1), own[:, 1].mean()] for own in kinked],
         "smooth": np.vstack([smooth.mean(0), smooth[:, 0].std(0, ddof=1)]).T.tolist(),

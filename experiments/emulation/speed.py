@@ -22,37 +22,43 @@ _KRIGING: dict[str, Callable[..., Any]] = {
     "probzoo": lambda X, y: pz.Kriging().fit(X, y).predict,
     "scikit-learn": partial(peers.scikit_learn, restarts=0),
 }
-_PATIENCE = 40  # seconds, for SMT, which takes minutes and has nothing to compile
+_DESIGNS = 5
+_PATIENCE = 60  # seconds, for SMT, which can take minutes and has nothing to compile
 
 
-def _smt(optimiser: str, runs: int, began: Any) -> None:
+def _smt(optimiser: str, runs: int, sender: Any) -> None:
     import smt.surrogate_models  # noqa: F401  # so that importing is not timed
 
-    X, y, _, _ = borehole_split(runs, 0)
-    began.set()
-    peers.smt(X, y, n_start=1, hyper_opt=optimiser)
+    X, y, new, truth = borehole_split(runs, 0)
+    sender.send(None)
+    seconds, predict = timed(partial(peers.smt, X, y, n_start=1, hyper_opt=optimiser))
+    sender.send([seconds, *scores(predict(new), truth)])
 
 
-def _smt_seconds(optimiser: str, runs: int) -> float | None:
-    """None if it had not finished."""
+def _smt_scores(optimiser: str, runs: int) -> list[float] | None:
+    """Seconds, squared error and coverage, or None if it had not finished."""
     context = multiprocessing.get_context("spawn")
-    process = context.Process(target=_smt, args=(optimiser, runs, began := context.Event()))
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_smt, args=(optimiser, runs, sender))
     process.start()
-    began.wait(_PATIENCE)
-    seconds, _ = timed(partial(process.join, _PATIENCE))
-    if process.exitcode:
-        raise RuntimeError("SMT failed.")
-    unfinished = process.is_alive()
-    process.kill()
-    process.join()
-    return None if unfinished else seconds
+    sender.close()  # so that a failure ends the wait with an error
+    try:
+        receiver.recv()
+        return receiver.recv() if receiver.poll(_PATIENCE) else None
+    finally:
+        process.kill()
+        process.join()
 
 
 def _contender(name: str, runs: int) -> tuple[Callable[[], Any], dict[str, Any]]:
-    X, y, new, truth = borehole_split(runs, 0)
-    cold, predict = timed(call := partial(_KRIGING[name], X, y))
-    error, covers = scores(predict(new), truth)
-    return call, {"cold": cold, "rmse": error**0.5, "covers": covers}
+    """It is timed on the first design."""
+    found = []
+    for X, y, new, truth in (borehole_split(runs, seed) for seed in range(_DESIGNS)):
+        seconds, predict = timed(partial(_KRIGING[name], X, y))
+        found.append([seconds, *scores(predict(new), truth)])
+    seconds, errors, covers = np.transpose(found)
+    report = {"cold": seconds[0], "errors": errors.tolist(), "covers": covers.mean()}
+    return partial(_KRIGING[name], *borehole_split(runs, 0)[:2]), report
 
 
 def _application() -> tuple[np.ndarray, ...]:
@@ -106,7 +112,7 @@ def run(quick: bool) -> dict[str, Any]:
     kriging = race({name: partial(_contender, name) for name in _KRIGING}, 100 if quick else 1000)
     return {
         "kriging": kriging,
-        "smt": {name: _smt_seconds(name, 100 if quick else 1000) for name in ("Cobyla", "TNC")},
+        "smt": {name: _smt_scores(name, 100 if quick else 1000) for name in ("Cobyla", "TNC")},
         "fits": {name: in_fresh_process(_fit, name) for name in list(_FITS)[: 1 if quick else None]},
     }
 
@@ -118,21 +124,33 @@ def tables(result: dict[str, Any]) -> dict[str, str]:
             name,
             f"{own['cold']:.1f}",
             f"{own['warm']:.1f}",
-            f"{own['rmse']:.4f}",
+            f"{own['errors'][0] ** 0.5:.4f}",
+            f"{np.mean(own['errors']) ** 0.5:.4f}",
             f"{own['covers']:.0%}",
             f"**{own['warm'] / ours:.1f}**" * (name != "probzoo"),
         ]
         for name, own in result["kriging"].items()
     ]
-    for name, seconds in result["smt"].items():
-        over, least = "over " * (seconds is None), seconds or _PATIENCE
-        kriging.append([f"SMT, {name}", "", f"{over}{least:.0f}", "", "", f"**{over}{least / ours:.1f}**"])
+    for name, own in result["smt"].items():
+        cells = [f"over {_PATIENCE}", "", "", "", f"**over {_PATIENCE / ours:.0f}**"]
+        if own:
+            cells = [f"{own[0]:.1f}", f"{own[1] ** 0.5:.4f}", "", f"{own[2]:.0%}", f"**{own[0] / ours:.1f}**"]
+        kriging.append([f"SMT, {name}", "", *cells])
     fits = [
         [name, *(f"{value:.1f}" if value else "" for value in own)] for name, own in result["fits"].items()
     ]
     return {
         "emulation.speed": markdown(
-            ["Library", "Cold (s)", "Warm (s)", "RMSE", "Covers", "probzoo is faster by"], kriging
+            [
+                "Library",
+                "Cold (s)",
+                "Warm (s)",
+                "RMSE",
+                f"On {_DESIGNS} designs",
+                "Covers",
+                "probzoo is faster by",
+            ],
+            kriging,
         ),
         "emulation.speed.fits": markdown(
             ["Fit", "Cold (s)", "Warm (s)", "Warm (CPU s)", "1,000 predictions (s)", "Peak GB"], fits

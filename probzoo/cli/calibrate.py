@@ -47,7 +47,7 @@ def calibrate(physical: str, simulated: str | None, seed: int, out: Path | None,
     Both files have the inputs and the response under the same names, and SIMULATED has the parameters too.
     The layout of a file is detected; the last five options settle doubtful cases.
     """
-    from probzoo.io.outcomes import read_simulator_runs, read_trials
+    from probzoo.io.outcomes import read_calibration
 
     check_output(out, (physical, simulated or physical))
     response, inputs, excluded, parameters, function = (
@@ -56,16 +56,14 @@ def calibrate(physical: str, simulated: str | None, seed: int, out: Path | None,
     if (simulated is None) == (function is None):
         raise InputError("Give either a file of simulator runs, or --simulator with --bounds.")
     bounds, reading = dict(map(_bound, options.pop("bounds"))) or None, shared.take_read_options(options)
-    x, y = read_trials(physical, response, inputs, excluded, reading)
+    data = read_calibration((physical, simulated), response, inputs, parameters, excluded, reading)
     if simulated is None:
-        source: dict[str, Any] = {"simulator": _function(function)}
-        x = x.iloc[:, 0] if x.shape[1] == 1 else x
-    else:
-        source = read_simulator_runs(simulated, str(y.name), x.columns, parameters, excluded, reading)
+        x = data["x"]
+        data |= {"x": x.iloc[:, 0] if x.shape[1] == 1 else x, "simulator": _function(function)}
 
     from probzoo import L2Calibration
 
-    fit = L2Calibration(**shared.take(options, *options)).fit(x, y, **source, bounds=bounds, seed=seed)
+    fit = L2Calibration(**shared.take(options, *options)).fit(**data, bounds=bounds, seed=seed)
     state = f"L2 distance {fit.distance:.3g}, {'converged' if fit.converged else 'NOT converged'}"
     report(fit, [repr(fit).strip("<>"), state, "", *interval_lines(fit)], out, {"seed": seed})
 

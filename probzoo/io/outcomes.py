@@ -26,39 +26,34 @@ def read_outcomes(
     table = read_table(source, replace(options, wanted=(*responses, *inputs, *excluded)))
     targets = list(dict.fromkeys(column for word in responses for column in _series(table, word)))
     outcomes = outcomes_of(table, targets)
-    return inputs_besides(table, targets, inputs, excluded), outcomes.iloc[:, 0] if len(
-        targets
-    ) == 1 else outcomes
+    runs = inputs_besides(table, targets, inputs, excluded)
+    return runs, outcomes.iloc[:, 0] if len(targets) == 1 else outcomes
 
 
-def read_trials(
-    source: str, response: str, inputs: Sequence[str], excluded: Sequence[str], options: ReadOptions
-) -> tuple[pd.DataFrame, pd.Series]:
-    table = read_table(source, replace(options, wanted=(response, *inputs)))
-    target = table.find(response)
-    return inputs_besides(table, [target], inputs, _present(table, excluded)), outcomes_of(
-        table, [target]
-    ).iloc[:, 0]
-
-
-def read_simulator_runs(
-    source: str,
+def read_calibration(
+    sources: tuple[str, str | None],
     response: str,
-    names: pd.Index,
+    inputs: Sequence[str],
     parameters: Sequence[str],
     excluded: Sequence[str],
     options: ReadOptions,
 ) -> dict[str, Any]:
-    """`sim_x` under the physical `names`, `sim_theta` and `sim_y`."""
-    table = read_table(source, replace(options, wanted=(response, *names, *parameters)))
-    target, shared = table.find(response), [table.find(name) for name in names]
-    return {
-        "sim_x": frame_of(table, shared).set_axis(names, axis=1),
-        "sim_theta": inputs_besides(
-            table, [target, *shared], parameters, _present(table, excluded), "a parameter"
-        ),
-        "sim_y": outcomes_of(table, [target]).iloc[:, 0],
-    }
+    """`x` and `y` from the physical trials, and `sim_x`, `sim_theta` and `sim_y` from a second source."""
+    trials = read_table(sources[0], replace(options, wanted=(response, *inputs)))
+    target = trials.find(response)
+    x = inputs_besides(trials, [target], inputs, _present(trials, excluded))
+    y = outcomes_of(trials, [target]).iloc[:, 0]
+    found, tables = {"x": x, "y": y}, [trials]
+    if sources[1] is not None:
+        runs = read_table(sources[1], replace(options, wanted=(str(y.name), *x.columns, *parameters)))
+        target, shared = runs.find(str(y.name)), [runs.find(name) for name in x.columns]
+        theta = inputs_besides(runs, [target, *shared], parameters, _present(runs, excluded), "a parameter")
+        sim_x = frame_of(runs, shared).set_axis(x.columns, axis=1)
+        found |= {"sim_x": sim_x, "sim_theta": theta, "sim_y": outcomes_of(runs, [target]).iloc[:, 0]}
+        tables.append(runs)
+    if unknown := [word for word in excluded if not any(_present(table, [word]) for table in tables)]:
+        raise InputError(f"--exclude {unknown[0]} names no column. Give the name as its file has it.")
+    return found
 
 
 def history_in(table: Table, times: pd.Index | None) -> pd.DataFrame | None:

@@ -96,6 +96,7 @@ def test_calibrate_takes_runs_or_a_function(command):
         ("", "failed with IndexError"),
         ("--bounds rate=1", "must look like"),
         ("runs.csv", "Give either"),
+        ("--exclude batch", "batch names no column"),
     ):
         code, _, err = command(f"{line} {rest}")
         assert (code, message in err) == (2, True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from probzoo.inference.information import slopes
+from probzoo.inference.information import principal_curvatures
 from probzoo.inference.restarts import Summits, climb
 from probzoo.kernels import latent_process as lp
 from probzoo.kernels.latent_process import Design, Factor, Latent, Process
@@ -78,11 +78,12 @@ class Evidence:
         value, gradient = _laplace(self.process, self.design, logs, *found, self.mode)
         return float(value), np.asarray(gradient)
 
-    def information(self, logs: np.ndarray) -> np.ndarray:
-        curvature = slopes(
+    def covariance(self, logs: np.ndarray) -> np.ndarray:
+        """The inverse of the curvature, with no standard error above 2."""
+        curvatures, directions = principal_curvatures(
             lambda moves: np.array([self.laplace(logs + move)[1] for move in moves]), len(logs), 0.05
         )
-        return -(curvature + curvature.T) / 2
+        return directions / np.maximum(curvatures, 0.25) @ directions.T
 
     def _starts(self) -> np.ndarray:
         """The best of a few common lengths, or the best two."""

@@ -20,7 +20,7 @@ from probzoo.models.binary.estimation import Estimate, Evidence, factorise, solv
 from probzoo.models.binary.forecasting import Forecast, Forecasts, moments
 from probzoo.models.binary.problem import Problem
 from probzoo.models.emulation.records import fields_of, record_of
-from probzoo.models.emulation.summaries import log_covariance, named, positive_rows, wald_rows
+from probzoo.models.emulation.summaries import named, positive_rows, wald_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -169,7 +169,7 @@ class BinaryGPFit(Forecasts, Result):
     def _covariance(self) -> np.ndarray:
         """Of `_logs`, from the curvature of Laplace's approximation."""
         with float64(), serial_blas():
-            return log_covariance(Evidence(self._problem).information(self._logs), vaguest=2.0)
+            return Evidence(self._problem).covariance(self._logs)
 
     @property
     def _parts(self) -> dict[str, np.ndarray]:

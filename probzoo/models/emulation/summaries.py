@@ -31,10 +31,10 @@ def positive_rows(names: Sequence[str], estimates: Any, log_errors: Any, level: 
     return _rows(names, *scale_block(estimates, estimates * log_errors, level))
 
 
-def log_covariance(information: np.ndarray, vaguest: float = 10.0) -> np.ndarray:
-    """The inverse of the information about logarithms, with no standard error above `vaguest`."""
+def log_covariance(information: np.ndarray) -> np.ndarray:
+    """The inverse of the information about logarithms, with no standard error above 10."""
     values, vectors = np.linalg.eigh(np.nan_to_num(information))
-    return vectors / np.maximum(values, vaguest**-2) @ vectors.T
+    return vectors / np.maximum(values, 0.01) @ vectors.T
 
 
 def _quantile(level: float) -> float:

@@ -57,7 +57,7 @@ def estimate(
     )
     searches = [_Search(model, Correlation(family, model.power), problem, tick) for family in families]
     for search in searches:
-        search.restart(runs, rng, tol=0.01 if large else 1e-4)
+        search.restart(runs, rng, tol=0.1 if large else 1e-4)
     search = max(searches, key=lambda search: search.merit - families[search.correlation.family])
     if large:
         search.refine()
@@ -95,7 +95,8 @@ class _Search:
 
     def refine(self) -> None:
         """On all runs, from the best of a few candidates. More runs can show finer detail, or faint noise."""
-        lengths, nugget, runs = self.point[:-1], self.point[-1], self.problem.runs
+        # The likelihood is too flat at the longest lengths for an input to come back from there.
+        lengths, nugget, runs = np.minimum(self.point[:-1], np.log(300)), self.point[-1], self.problem.runs
         finest = np.full(self.inputs, np.log(3) + self.log_spacing)
         starts = [np.append(own, nugget) for own in (lengths, lengths - np.log(2), finest)]
         noisy = [self.noisy] * len(starts)
