@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from probzoo.models.hmm.model import HMM
     from probzoo.models.kinetics.model import BondKinetics
     from probzoo.models.kriging.model import Kriging
+    from probzoo.models.local.model import LocalGP
+    from probzoo.models.mrfa.model import MRFA
     from probzoo.models.poptest.model import PopulationTest
     from probzoo.models.registry import load
     from probzoo.models.segmentation.model import Segmentation
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "HMM",
+    "MRFA",
     "BinaryGP",
     "BondKinetics",
     "BoundRegions",
@@ -34,6 +37,7 @@ __all__ = [
     "InputError",
     "Kriging",
     "L2Calibration",
+    "LocalGP",
     "PopulationTest",
     "ProbzooWarning",
     "Segmentation",
@@ -59,6 +63,8 @@ _HOMES = {
     "BoundRegions": "probzoo.models.chip.model",
     "PopulationTest": "probzoo.models.poptest.model",
     "Kriging": "probzoo.models.kriging.model",
+    "LocalGP": "probzoo.models.local.model",
+    "MRFA": "probzoo.models.mrfa.model",
     "SubaggedGP": "probzoo.models.subagging.model",
     "BinaryGP": "probzoo.models.binary.model",
     "L2Calibration": "probzoo.models.calibration.model",

@@ -18,6 +18,7 @@ from probzoo.cli.demo import demo
 from probzoo.cli.emulators import kriging, subagging
 from probzoo.cli.hmm import hmm
 from probzoo.cli.kinetics import kinetics
+from probzoo.cli.large_emulators import local_gp, mrfa
 from probzoo.cli.poptest import poptest
 from probzoo.cli.predict import predict
 from probzoo.cli.segment import segment
@@ -36,7 +37,7 @@ def app() -> None:
 
 for command in (
     *(hmm, kinetics, switching_ar, changepoint, select, segment, chip, poptest),
-    *(kriging, subagging, binary_gp, calibrate, predict, demo),
+    *(kriging, subagging, binary_gp, calibrate, local_gp, mrfa, predict, demo),
 ):
     app.add_command(command)
 

@@ -11,6 +11,7 @@ from probzoo.cli.chip import chip
 from probzoo.cli.emulators import kriging, subagging
 from probzoo.cli.hmm import hmm
 from probzoo.cli.kinetics import kinetics
+from probzoo.cli.large_emulators import local_gp, mrfa
 from probzoo.cli.poptest import poptest
 from probzoo.cli.segment import segment
 from probzoo.cli.select import select
@@ -35,6 +36,8 @@ _DEMOS = {
     "subagging": (subagging, "hall", ["--response", "temperature"]),
     "binary-gp": (binary_gp, "adhesion", []),
     "calibrate": (calibrate, "assays assay_runs", ["--response", "bound"]),
+    "local-gp": (local_gp, "hall", ["--response", "temperature"]),
+    "mrfa": (mrfa, "hall", ["--response", "temperature"]),
 }
 
 

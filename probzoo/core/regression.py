@@ -34,6 +34,9 @@ class Regression:
         """A Series if the inputs have names, else an array."""
         return values if self.names is None else pd.Series(values, self.labels)
 
+    def rows(self, rows: np.ndarray) -> "Regression":
+        return Regression(self.inputs[rows], self.response[rows], self.names, self.name, self.index[rows])
+
     def describe(self) -> str:
         rows, inputs = self.inputs.shape
         return f"{rows:,} rows of {self.name} on {inputs:,} input{'s' * (inputs > 1)}"

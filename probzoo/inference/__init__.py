@@ -1,5 +1,6 @@
 """Algorithms that know no model."""
 
+from probzoo.inference.latent_groups import group_lasso
 from probzoo.inference.multimodal.run import run_pop_samc
 from probzoo.inference.partitions import Partition, energy_bands
 from probzoo.inference.population import metropolis, pop_samc, samc
@@ -11,6 +12,7 @@ __all__ = [
     "Proposal",
     "energy_bands",
     "gibbs",
+    "group_lasso",
     "metropolis",
     "pop_samc",
     "random_walk",

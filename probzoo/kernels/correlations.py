@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -69,6 +70,17 @@ class Correlation:
         (factor, exponent), _ = lax.scan(gather, (ones, 0 * ones), (a.T, b.T, lengths), unroll=_UNROLLED)
         return factor * jnp.exp(-exponent)
 
+    def _on_host(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """In NumPy, for shapes that keep changing.
+
+        The inputs lie along the first axis, and are in lengths.
+        """
+        factor, exponent = self._parts(np.abs(a[0] - b[0]))
+        for left, right in zip(a[1:], b[1:], strict=True):
+            parts = self._parts(np.abs(left - right))
+            factor, exponent = factor * parts[0], exponent + parts[1]
+        return factor * np.exp(-exponent)
+
     def _along(self, u: Distances) -> Distances:
         """c(u)."""
         factor, exponent = self._parts(u)
@@ -92,17 +104,19 @@ class Correlation:
 
         return lax.map(one, (x.T, lengths))
 
-    def _parts(self, u: Distances) -> tuple[Distances, Distances]:
-        """c(u) = factor exp(-exponent), so that a product takes one exponential."""
-        one, inside = jnp.ones_like(u), jnp.maximum(1 - u, 0)
-        if self.family == "cubic-spline":
-            return jnp.where(u < 0.5, 1 - 6 * u**2 * inside, 2 * inside**3), 0 * u
-        if self.family == "spherical":
-            return inside**2 * (1 + u / 2), 0 * u
+    def _parts(self, u: Any) -> tuple[Any, Any]:
+        """c(u) = factor exp(-exponent), so that a product takes one exponential. u is JAX's or NumPy's."""
+        xp: Any = np if isinstance(u, np.ndarray) else jnp
+        if self.family in ("cubic-spline", "spherical"):
+            inside = xp.maximum(1 - u, 0)
+            if self.family == "spherical":
+                return inside**2 * (1 + u / 2), 0 * u
+            return xp.where(u < 0.5, 1 - 6 * u**2 * inside, 2 * inside**3), 0 * u
         if self.family.startswith("matern"):
             smooth = self.family == "matern"
-            s = jnp.minimum(u, REACH[self.family]) * math.sqrt(5 if smooth else 3)  # or factors overflow
+            s = xp.minimum(u, REACH[self.family]) * math.sqrt(5 if smooth else 3)  # or factors overflow
             return 1 + s + s * s * (smooth / 3), s
+        one = 1.0 if xp is np else jnp.ones_like(u)
         if self.family == "power-exponential":
             return one, u**self.power
         return one, u * u if self.family == "gaussian" else u

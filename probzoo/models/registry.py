@@ -31,6 +31,8 @@ _RESULTS = {
     "binary-gp.fit": ("models.binary.fit", "BinaryGPFit"),
     "binary-gp.posterior": ("models.binary.posterior", "BinaryGPPosterior"),
     "calibrate.fit": ("models.calibration.fit", "CalibrationFit"),
+    "local-gp.fit": ("models.local.fit", "LocalGPFit"),
+    "mrfa.fit": ("models.mrfa.fit", "MRFAFit"),
     "samc.posterior": ("inference.multimodal.posterior", "SAMCPosterior"),
 }
 

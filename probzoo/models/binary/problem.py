@@ -71,7 +71,7 @@ class Frame:
         if len(firsts) > most:
             raise InputError(
                 f"X has {len(firsts):,} distinct settings, and BinaryGP takes up to {most:,} at {times:,} "
-                f"time{'s' * (times > 1)}. Fit a random subset, or use SubaggedGP on a numeric output."
+                f"time{'s' * (times > 1)}. Fit a random subset, or for a single time use MRFA."
             )
         if times > MAX_TIMES or len(inputs) * times * self.size > _MAX_VALUES:
             raise InputError(

@@ -25,7 +25,7 @@ class Box(NamedTuple):
     def of(cls, inputs: np.ndarray, linear: bool, name: str = "X") -> Self:
         if inputs.shape[1] > MAX_INPUTS:
             raise InputError(
-                f"{name} has {inputs.shape[1]:,} inputs, and a Gaussian process takes up to {MAX_INPUTS}. "
+                f"{name} has {inputs.shape[1]:,} inputs, and an emulator takes up to {MAX_INPUTS}. "
                 "Screen them first, with VariableSelection."
             )
         lower, width = inputs.min(0), np.ptp(inputs, axis=0)

@@ -51,6 +51,40 @@ def maximise(
     return climb(objective, starts, *bounds, **options)
 
 
+def maximise_pooled(
+    correlation: Correlation,
+    runs: Runs,
+    starts: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    tick: Callable[[int], Any],
+    **options: Any,
+) -> Summits:
+    """From each start, climb the mean of the restricted log-likelihoods of all the lanes of `runs`."""
+    count = len(runs.present)
+
+    def objective(logs: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tick(1)
+        lanes = np.tile(np.arange(count), len(logs))
+        values, gradients = scores(correlation, runs, True, np.repeat(logs, count, 0), lanes)
+        return values.reshape(-1, count).mean(1), gradients.reshape(len(logs), count, -1).mean(1)
+
+    return climb(objective, starts, *bounds, **options)
+
+
+def pooled_information(correlation: Correlation, runs: Runs, logs: np.ndarray) -> np.ndarray:
+    """About `logs`, summed over the lanes, each of which has a scale of its own."""
+    total = np.zeros((len(logs),) * 2)
+    for lane in zip(*runs, strict=True):
+        total += without_scale(information(correlation, Runs(*lane), logs))
+    return total
+
+
+def without_scale(known: Any) -> np.ndarray:
+    """The information that is left when the last parameter is estimated too."""
+    known = np.nan_to_num(known)
+    return known[:-1, :-1] - np.outer(known[-1, :-1], known[-1, :-1]) / max(known[-1, -1], 1)
+
+
 def scores(
     correlation: Correlation, runs: Runs, restricted: bool, logs: np.ndarray, lanes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy  # its submodules load on first use
 
 from probzoo.core.checks import tail_of
 from probzoo.inference.information import normal_quantile, scale_block
@@ -29,6 +30,13 @@ def trend_rows(name: str, box: Box, labels: pd.Index, trend: np.ndarray, level: 
 def positive_rows(names: Sequence[str], estimates: Any, log_errors: Any, level: float) -> pd.DataFrame:
     tail_of(level)  # checks it
     return _rows(names, *scale_block(estimates, estimates * log_errors, level))
+
+
+def share_rows(names: Sequence[str], shares: Any, errors: Any, level: float) -> pd.DataFrame:
+    """With Wald's interval for the log-odds of each share."""
+    reach = np.minimum(_quantile(level) * errors / np.maximum(shares * (1 - shares), 1e-300), 30)
+    ends = scipy.special.expit(scipy.special.logit(shares) + np.outer([-1, 1], reach))
+    return _rows(names, shares, errors, *ends)
 
 
 def log_covariance(information: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from probzoo.models.emulation.likelihood import (
     log_bounds,
     maximise,
     pointwise,
+    without_scale,
 )
 from probzoo.models.emulation.problem import Problem
 
@@ -107,9 +108,7 @@ class _Search:
             ]
             noisy += [True] * 3
         self._keep_best(runs, np.array(starts), np.array(noisy), max_iter=0)
-        known = np.nan_to_num(information(self.correlation, runs, self.point))
-        profiled = known[:-1, :-1] - np.outer(known[-1, :-1], known[-1, :-1]) / max(known[-1, -1], 1)
-        guess = profiled + np.eye(len(profiled))
+        guess = without_scale(information(self.correlation, runs, self.point)) + np.eye(len(self.point))
         self._keep_best(runs, self.point[None], np.array([self.noisy]), curvatures=guess[None], tol=0.02)
 
     def cross_validate(self, rng: np.random.Generator) -> float:

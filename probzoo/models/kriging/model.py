@@ -146,7 +146,7 @@ class Kriging:
         if len(data.response) > MAX_DENSE_RUNS:
             raise InputError(
                 f"X has {len(data.response):,} runs, and Kriging takes up to {MAX_DENSE_RUNS:,}. "
-                "Use SubaggedGP (probzoo subagging)."
+                "Use LocalGP, MRFA or SubaggedGP (probzoo local-gp, mrfa or subagging)."
             )
         return Problem(data, self.trend == "linear")
 

@@ -9,13 +9,19 @@ import numpy as np
 from jax import Array
 
 from probzoo.inference.penalised import scad_path
-from probzoo.inference.restarts import Summits, climb
+from probzoo.inference.restarts import Summits
 from probzoo.kernels import kriging
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import Runs
 from probzoo.kernels.lanes import over_lanes
 from probzoo.models.emulation.batches import in_chunks, padded_size, quadratic_form
-from probzoo.models.emulation.likelihood import information, lanes_at_once, log_bounds, maximise, scores
+from probzoo.models.emulation.likelihood import (
+    information,
+    lanes_at_once,
+    log_bounds,
+    maximise,
+    maximise_pooled,
+)
 from probzoo.models.emulation.problem import Problem
 from probzoo.models.emulation.summaries import log_covariance
 
@@ -85,15 +91,8 @@ class Subsamples:
         One subsample often puts a length on its bound, which would carry an average away.
         """
         correlation, lanes = self.correlation, np.arange(len(logs))
-
-        def objective(point: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            self.tick(1)
-            values, gradients = scores(correlation, self.runs, True, np.repeat(point, len(lanes), 0), lanes)
-            return values.mean(keepdims=True), gradients.mean(0, keepdims=True)
-
-        point = climb(objective, np.median(logs, axis=0)[None], *self.bounds, tol=0.003 / len(lanes)).points[
-            0
-        ]
+        start, tol = np.median(logs, axis=0)[None], 0.003 / len(lanes)
+        point = maximise_pooled(correlation, self.runs, start, self.bounds, self.tick, tol=tol).points[0]
         known = sum(
             np.array(information(correlation, Runs(*(part[lane] for part in self.runs)), point))
             for lane in lanes

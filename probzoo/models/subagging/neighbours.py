@@ -3,17 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy  # its submodules load on first use
 from jax import Array
 
 from probzoo.kernels.correlations import Correlation
-from probzoo.kernels.kriging import Runs, condition, krige_pointwise
-from probzoo.kernels.lanes import over_lanes
 from probzoo.models.emulation.batches import in_chunks, padded_runs
 from probzoo.models.emulation.likelihood import conditioned, pointwise
+from probzoo.models.emulation.nearby import krige_nearby
 
 _ALL_UP_TO, _NEIGHBOURS = 4000, 192
 
@@ -36,17 +33,6 @@ def residual_predictor(
 
     def local(points: np.ndarray) -> tuple[Array, Array]:
         _, rows = tree.query(points, _NEIGHBOURS, p=norm)
-        return _krige(correlation, tree.data[rows] - points[:, None], residuals[rows], nugget)
+        return krige_nearby(correlation, tree.data[rows] - points[:, None], residuals[rows], nugget)[:2]
 
     return lambda points: in_chunks(local, 32, points / lengths)
-
-
-@partial(jax.jit, static_argnums=0)
-def _krige(correlation: Correlation, offsets: Array, residuals: Array, nugget: Array) -> tuple[Array, Array]:
-    def at_origin(near: Array, values: Array) -> tuple[Array, Array]:
-        ones, lengths = jnp.ones((len(near), 1), near.dtype), jnp.ones_like(near[0])
-        fitted = condition(correlation(near, near, lengths), Runs(near, ones, values, ones[:, 0]), nugget)
-        mean, share = krige_pointwise(fitted, correlation(near, 0 * near[:1], lengths), ones[:1])
-        return mean[0], share[0]
-
-    return over_lanes(at_origin, offsets, residuals)

@@ -1,0 +1,117 @@
+"""The model object: settings in, results out."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from probzoo.core.checks import float_array, generator, not_negative, one_of, true_or_false, whole_number
+from probzoo.core.errors import InputError
+from probzoo.core.precision import float64
+from probzoo.core.progress import progress_bar
+from probzoo.core.regression import as_regression
+from probzoo.core.threads import serial_blas
+from probzoo.kernels.correlations import Correlation
+from probzoo.models.emulation.problem import Problem
+from probzoo.models.emulation.settings import correlation_settings, rule_or_number, settle
+from probzoo.models.emulation.simulation import Simulation, design, simulate_runs
+from probzoo.models.local.estimation import estimate
+from probzoo.models.local.fit import LocalGPFit
+from probzoo.models.local.search import SEARCHES, check_size
+
+_MAX_SIZE = 2000
+
+
+@dataclass(frozen=True)
+class LocalGP:
+    """Kriging in which each point is predicted from a small sub-design of its own.
+
+    Args:
+        size: The runs in a sub-design. With all of them, this is `Kriging`.
+        search: How they are chosen. "nearest" takes the nearest. The others add the run that most lowers the
+            variance: "candidates" from a nearest set, and "exhaustive" from all. "max-distance" picks as that
+            does but skips runs that cannot win, and "features" and "hashing" skip more, approximately.
+        correlation: As for `Kriging`.
+        lengths: In the units of the inputs: one, or one for each. By default they are estimated.
+        nugget: "estimate", or a share of the process's variance.
+        refit: Whether each sub-design stretches the lengths by a factor of its own.
+        candidates: The size of the nearest set.
+        features: How many, for "features" and "hashing".
+        power: Of the power-exponential correlation, from 1 to 2.
+    """
+
+    size: int = 50
+    search: str = "candidates"
+    _: KW_ONLY
+    correlation: str = "auto"
+    lengths: Any = None
+    nugget: float | str = "estimate"
+    refit: bool = False
+    candidates: int = 1000
+    features: int = 200
+    power: float = 1.9
+
+    def __post_init__(self) -> None:
+        search = self.search.lower().replace("_", "-") if isinstance(self.search, str) else self.search
+        checked = {
+            "size": whole_number("size", self.size, 4, _MAX_SIZE),
+            "search": one_of("search", search, SEARCHES),
+            "lengths": _lengths(self.lengths),
+            "nugget": rule_or_number("nugget", self.nugget, ("estimate",)),
+            "refit": true_or_false("refit", self.refit),
+            "candidates": whole_number("candidates", self.candidates, 4, 1_000_000),
+            "features": whole_number("features", self.features, 2, 1000),
+        }
+        settle(self, checked | correlation_settings(self.correlation, self.power, "auto"))
+
+    def fit(self, X: Any, y: Any, *, seed: int = 0, progress: bool | None = None) -> LocalGPFit:
+        """Estimate the lengths, and check the intervals. Sub-designs are chosen in `predict`.
+
+        Args:
+            X: A row for each run, in any units. Column names carry through.
+            y: The output of each run.
+            seed: The same seed gives the same result.
+            progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+        """
+        data, rng = as_regression(X, y), generator(seed)
+        check_size(self, len(data.response))
+        problem = Problem(data, linear=False)
+        with float64(), serial_blas(), progress_bar("Fitting", None, progress) as bar:
+            return LocalGPFit._of(self, problem, estimate(self, problem, rng, bar.update), rng)._announced()
+
+    def simulate(
+        self,
+        runs: int = 2000,
+        inputs: int = 2,
+        *,
+        X: Any = None,
+        lengths: Any = None,
+        scale: float = 1.0,
+        noise: float = 0.0,
+        seed: int = 0,
+    ) -> Simulation:
+        """Draw `(X, y)`. By default X is a Latin hypercube, and the lengths are the model's or else 0.2."""
+        rng, noise = generator(seed), not_negative("noise", noise)
+        lengths = (self.lengths or 0.2) if lengths is None else lengths
+        X = design(runs, inputs, X, rng)
+        return simulate_runs(self._correlation, X, ("slopes", 0), lengths, scale, noise, rng)
+
+    @property
+    def numpyro_model(self) -> Callable[..., None]:
+        """The process on all runs, which the sub-designs approximate: that of `Kriging`."""
+        from probzoo.models.kriging.model import Kriging
+
+        return Kriging(self._correlation.family, nugget=self.nugget, power=self.power).numpyro_model
+
+    @property
+    def _correlation(self) -> Correlation:
+        """Where there are no data to choose by."""
+        return Correlation("matern" if self.correlation == "auto" else self.correlation, self.power)
+
+
+def _lengths(given: Any) -> Any:
+    if given is None:
+        return None
+    lengths = float_array("lengths", given)
+    if lengths.ndim > 1 or not lengths.size or not (lengths > 0).all():
+        raise InputError("lengths must be a positive number, or one for each input.")
+    return tuple(lengths.tolist()) if lengths.ndim else float(lengths)
