@@ -20,6 +20,7 @@ _PACKAGES = (
     "statsmodels",
     "scikit-learn",
     "smt",
+    "gpboost",
 )
 
 

@@ -39,6 +39,10 @@ EXPERIMENTS = (
     "emulation.binary",
     "emulation.calibration",
     "emulation.speed",
+    "emulation.local",
+    "emulation.searches",
+    "emulation.mrfa",
+    "emulation.grid",
 )
 ROOT = Path(__file__).parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"

@@ -21,6 +21,13 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, outcome
 
 
+def timed_with_cpu(call: Callable[[], Any]) -> tuple[float, float, Any]:
+    """Seconds on the clock, and seconds of all threads together."""
+    began = time.process_time()
+    seconds, outcome = timed(call)
+    return seconds, time.process_time() - began, outcome
+
+
 def race(contenders: Mapping[str, Contender], *arguments: Any) -> dict[str, dict[str, Any]]:
     """Each contender's report, with its best time under "warm". A slow one drops out of later rounds."""
     with ExitStack() as stack:

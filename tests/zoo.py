@@ -133,6 +133,20 @@ ZOO = {
         _BAD_REGRESSIONS,
         None,
     ),
+    "local-gp": Entry(
+        pz.LocalGP(20, correlation="matern", candidates=100),
+        lambda seed: tuple(pz.LocalGP().simulate(300, noise=0.05, seed=seed)),
+        ("lengths", "nugget", "loo_rmse"),
+        _BAD_REGRESSIONS,
+        None,
+    ),
+    "mrfa": Entry(
+        pz.MRFA(),
+        lambda seed: tuple(pz.MRFA().simulate(400, 4, noise=0.2, seed=seed)),
+        ("penalty", "scale", "path"),
+        _BAD_REGRESSIONS,
+        None,
+    ),
 }
 
 
@@ -207,6 +221,10 @@ SAVED = {
     "binary-gp.fit": lambda: pz.BinaryGP(1, 1, orthogonal=True).fit(*_small_series()),
     "binary-gp.posterior": lambda: pz.BinaryGP(1, 1).sample(*_small_series(), draws=20, chains=2),
     "calibrate.fit": _small_calibration,
+    "local-gp.fit": lambda: pz.LocalGP(8, "max-distance", lengths=[100, 50, 20]).fit(*_small_regression()),
+    "mrfa.fit": lambda: pz.MRFA("cv", max_level=2).fit(
+        pz.datasets.hall().iloc[:100, :3], pz.datasets.hall()["temperature"][:100]
+    ),
     "samc.posterior": lambda: pz.inference.run_pop_samc(
         lambda x: -x @ x, [0, 0], evaluations=16_000, draws=20, chains=1
     ),

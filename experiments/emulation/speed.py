@@ -1,7 +1,6 @@
 """Times of the four Gaussian-process models, and of kriging beside scikit-learn and SMT."""
 
 import multiprocessing
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,7 +15,7 @@ from experiments.emulation.calibration import sung_example
 from experiments.emulation.functions import borehole_split, friedman_series, scores
 from experiments.pages import markdown
 from experiments.processes import in_fresh_process, peak_gigabytes
-from experiments.racing import race, timed
+from experiments.racing import race, timed, timed_with_cpu
 
 _KRIGING: dict[str, Callable[..., Any]] = {
     "probzoo": lambda X, y: pz.Kriging().fit(X, y).predict,
@@ -98,9 +97,8 @@ def _fit(name: str) -> list[float]:
     model, data = _FITS[name]()
     laps = []
     for _ in range(4):
-        began = time.process_time()
-        seconds, fit = timed(lambda: model.fit(*data))
-        laps.append((seconds, time.process_time() - began))
+        *seconds, fit = timed_with_cpu(lambda: model.fit(*data))
+        laps.append(seconds)
     predicting = 0.0
     if hasattr(fit, "predict"):
         new = np.random.default_rng(1).random((1000, data[0].shape[1]))

@@ -53,6 +53,9 @@ def group_lasso(
     gram, moments = float_array("gram", gram), float_array("moments", moments)
     if moments.ndim != 1 or gram.shape != moments.shape * 2 or np.isnan(gram + moments).any():
         raise InputError("gram must be a complete square matrix, with a row for each of the moments.")
+    size = np.abs(gram).max(initial=0)
+    if not size or np.abs(gram - gram.T).max() > 1e-8 * size or np.linalg.eigvalsh(gram)[0] < -1e-8 * size:
+        raise InputError("gram must be symmetric and positive semidefinite, as X'X / n is.")
     members = np.zeros((len(groups), len(moments)))
     for number, group in enumerate(map(np.asarray, groups)):
         if group.dtype.kind not in "iu" or not group.size or group.min() < 0 or group.max() >= len(moments):
@@ -93,10 +96,12 @@ def solve_groups(
             return GroupLasso(now.coefficients, now.multipliers * limits, True)
         entering = np.argsort(np.where(active, 0, -ratios), kind="stable")[:_MOST_ENTERING]
         working = np.union1d(np.flatnonzero(active), entering[ratios[entering] > 1])
-        step = np.zeros(len(limits))
-        step[working] = now.step(members[working], now.multipliers[working], limits[working], ratios[working])
-        for share in 0.4 ** np.arange(20):
-            trial = _Ridge(gram, moments, members, np.maximum(now.multipliers + share * step, 0))
+        bold, plain = steps = np.zeros((2, len(limits)))
+        steps[:, working] = now.steps(
+            members[working], now.multipliers[working], limits[working], ratios[working]
+        )
+        for step in (bold, *(0.4**cut * plain for cut in range(20))):
+            trial = _Ridge(gram, moments, members, np.maximum(now.multipliers + step, 0))
             # The exact change in the objective, whose own values agree to more digits than floats hold.
             if step @ (limits**2 - members @ (now.scores * trial.scores)) < 0:
                 break
@@ -118,8 +123,11 @@ class _Ridge:
         self.scores = moments - gram @ self.coefficients
         self.scores[used] = self.coefficients[used] / variances[used]  # the same, without cancellation
 
-    def step(self, members: np.ndarray, multipliers: Groups, limits: Groups, ratios: Groups) -> Groups:
-        """Within e >= 0, for the Hessian s_g' (G - G (G + K^-1)^-1 G) s_h."""
+    def steps(self, members: np.ndarray, multipliers: Groups, limits: Groups, ratios: Groups) -> list[Groups]:
+        """A bold step and Newton's, within e >= 0, for the Hessian s_g' (G - G (G + K^-1)^-1 G) s_h.
+
+        The bold one solves for 1 / ratio, which for a lone group is linear in e, and so goes all the way.
+        """
         held = np.union1d(np.flatnonzero(members.any(0)), self.used)
         scores = (members * self.scores)[:, held] / limits[:, None]
         pulled = scores @ self.gram[held][:, held]
@@ -130,10 +138,10 @@ class _Ridge:
         values, vectors = np.linalg.eigh(hessian / sizes / sizes[:, None])
         roots, units = np.sqrt(np.maximum(values, 1e-7)), sizes * limits
         falls = limits * (ratios**2 - 1) / (2 * sizes)
-        # A lone group's 1 / ratio is linear in e, so Newton's step on that goes all the way.
-        for wanted in (falls * 2 * ratios**2 / (ratios + 1), falls):
+
+        def within_bounds(wanted: Groups) -> Groups:
             target = roots * (vectors.T @ (units * multipliers)) + vectors.T @ wanted / roots
             moved = scipy.optimize.nnls(roots[:, None] * vectors.T, target, maxiter=50 * len(roots))[0]
-            if (change := moved - units * multipliers) @ falls > 0:
-                break
-        return np.where(moved > 0, change / units, -multipliers)
+            return moved / units - multipliers
+
+        return [within_bounds(falls * 2 * ratios**2 / (ratios + 1)), within_bounds(falls)]

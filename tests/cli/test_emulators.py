@@ -100,3 +100,26 @@ def test_calibrate_takes_runs_or_a_function(command):
     ):
         code, _, err = command(f"{line} {rest}")
         assert (code, message in err) == (2, True)
+
+
+def test_local_gp_takes_its_search_and_lengths(command):
+    hall = pz.datasets.hall()[["fan", "load", "temperature"]][:150]
+    hall.to_csv("hall.csv", index=False)
+    options = "--size 10 --search max-distance --correlation matern --length 900 --length 80 --refit"
+    assert command(f"local-gp hall.csv --response temperature {options} --out run")[0] == 0
+    model = pz.LocalGP(10, "max-distance", correlation="matern", lengths=[900, 80], refit=True)
+    expected = model.fit(hall.iloc[:, :2], hall["temperature"]).predict(hall).table()
+    np.testing.assert_allclose(printed(command("predict run/fit.nc hall.csv")).iloc[:, 1:], expected)
+    assert "search must be" in command("local-gp hall.csv --response temperature --search rays")[2]
+
+
+def test_mrfa_names_its_effects_and_reads_yes_and_no(command):
+    X, y = pz.MRFA(loss="logistic").simulate(1500, 4)
+    runs = pd.DataFrame(X, columns=["a", "=b", "c", "d"]).assign(y=np.where(y, "yes", "no"))
+    runs.to_csv("runs.csv", index=False)
+    code, out, _ = command("mrfa runs.csv --max-order 1 --out run")
+    assert (code, "Active: a, =b, c\nEffects are on the log-odds" in out) == (0, True)
+    fit = pz.MRFA(max_order=1).fit(runs.iloc[:, :4], runs["y"])
+    np.testing.assert_allclose(printed(command("predict run/fit.nc runs.csv"))["mean"], fit.predict(X).mean)
+    effects = json.loads(Path("run/summary.json").read_text())["effects"]
+    assert [own["inputs"] for own in effects] == [list(own) for own in fit.effects["inputs"]]

@@ -34,7 +34,7 @@ class Problem:
         self.count, self.terms = len(self.kept), 1 + len(self.box.sloped)
         if self.count < self.terms + 3:
             raise InputError(
-                f"X has {self.count} distinct runs, and this trend needs {self.terms + 3}. Add runs."
+                f"X has {self.count} distinct runs, and this model needs {self.terms + 3}. Add runs."
             )
         self.inputs, self.response = inputs[self.kept], response[self.kept]
         self.least_nugget = float(least_nugget(min(self.count, MAX_DENSE_RUNS), inputs.dtype))

@@ -58,7 +58,8 @@ def estimate(
     )
     searches = [_Search(model, Correlation(family, model.power), problem, tick) for family in families]
     for search in searches:
-        search.restart(runs, rng, tol=0.1 if large else 1e-4)
+        # On a subset they only find a start for the climb on all runs, so half as many serve.
+        search.restart(runs, -(-model.restarts // (1 + large)), rng, tol=0.1 if large else 1e-4)
     search = max(searches, key=lambda search: search.merit - families[search.correlation.family])
     if large:
         search.refine()
@@ -81,15 +82,15 @@ class _Search:
         self.held = problem.held_nugget(model.nugget)
         self.log_spacing = -np.log(problem.count) / self.inputs
 
-    def restart(self, runs: Runs, rng: np.random.Generator, tol: float) -> None:
+    def restart(self, runs: Runs, restarts: int, rng: np.random.Generator, tol: float) -> None:
         """From the spacing of the runs up to several ranges, with a scatter between inputs."""
         kinds = (
             [True]
             if self.model._is_noisy(self.problem)
             else [False, True][: 1 + (self.model.nugget == "auto")]
         )
-        noisy = np.repeat(kinds, self.model.restarts)
-        ladder = np.linspace(self.log_spacing, np.log(2 * self.inputs**0.5), self.model.restarts + 2)[1:-1]
+        noisy = np.repeat(kinds, restarts)
+        ladder = np.linspace(self.log_spacing, np.log(2 * self.inputs**0.5), restarts + 2)[1:-1]
         lengths = np.resize(ladder, len(noisy))[:, None] + rng.normal(0, 0.3, (len(noisy), self.inputs))
         starts = np.column_stack([lengths, np.log(np.resize([1e-1, 1e-4], len(noisy)))])
         self._keep_best(runs, starts, noisy, tol=tol)

@@ -31,48 +31,45 @@ class Features:
 
 
 class Cone:
-    """The angle between C(u) and C(x), the features of a run and of the point less those of the sub-design.
+    """The angle between C(u) = G U(u) and C(x), where G takes out what the sub-design explains.
 
-    With `hashed`, the angle is pi times the share of random planes that separate the two.
+    Without a nugget G is Sung's projection. With `hashed`, the angle is pi times the share of random planes
+    that separate the two.
     """
 
-    def __init__(self, features: Features, point: np.ndarray, hashed: bool) -> None:
-        self.features, self.hashed, self.target = features, hashed, features(point[None])[0]
-        self.directions = np.empty((0, len(self.target)))
+    def __init__(self, features: Features, point: np.ndarray, nugget: float, hashed: bool) -> None:
+        self.features, self.nugget, self.hashed = features, nugget, hashed
+        self.point = features(point[None])[0]
+        self.rest, self.explained = np.eye(len(self.point)), np.empty((len(self.point), 0))
 
     def watch(self, rows: np.ndarray) -> None:
         everything = len(rows) == len(self.features.of_runs)
-        self.watched = self.features.of_runs if everything else self.features.of_runs[rows]
+        self.watched = watched = self.features.of_runs if everything else self.features.of_runs[rows]
         if self.hashed:
-            self.sides = self.watched @ self.features.planes
+            self.sides = watched @ (self.rest.T @ self.features.planes)
         else:
-            self.squares = np.einsum("md,md->m", self.watched, self.watched)
-        self._remove(self.directions)
+            self.squares = np.einsum("md,md->m", watched, watched) - ((watched @ self.explained) ** 2).sum(1)
 
     def take(self, row: int) -> None:
-        direction = self.features.of_runs[row]
-        for _ in range(2):  # once leaves rounding errors as large as the result
-            direction = direction - self.directions.T @ (self.directions @ direction)
-        if (size := np.linalg.norm(direction)) > 1e-12:
-            direction = direction / size
-            self.directions = np.vstack([self.directions, direction])
-            self.target = self.target - direction * (direction @ self.target)
-            self._remove(direction[None])
+        """Potter's update of a square root: G - c a a'G, with a = C(u)."""
+        own = self.rest @ self.features.of_runs[row]
+        variance, pulled = own @ own + self.nugget, own @ self.rest
+        share, along = 1 / (variance + np.sqrt(self.nugget * variance)), self.watched @ pulled
+        self.rest -= share * np.outer(own, pulled)
+        self.explained = np.column_stack([self.explained, pulled / np.sqrt(variance)])
+        if self.hashed:
+            self.sides -= np.outer(along, share * own @ self.features.planes)
+        else:
+            self.squares -= along**2 / variance
 
     def holds(self, gain: float) -> np.ndarray | bool:
-        """Which watched runs have |C(x)|^2 cos^2 >= gain. All do if the features cannot resolve that gain."""
-        left = self.target @ self.target
-        if left <= gain:
+        """Which watched runs have |C(x)|^2 cos^2 >= gain. All do once the features are used up."""
+        target = self.rest @ self.point
+        if self.explained.shape[1] >= len(target):
             return True
+        if (left := target @ target) <= gain:
+            return False
         if not self.hashed:
-            return (self.watched @ self.target) ** 2 >= gain * self.squares
-        apart = ((self.sides > 0) != (self.target @ self.features.planes > 0)).mean(1)
-        widest = np.arccos(np.sqrt(gain / left)) / np.pi
-        return np.minimum(apart, 1 - apart) <= widest
-
-    def _remove(self, directions: np.ndarray) -> None:
-        along = self.watched @ directions.T
-        if self.hashed:
-            self.sides -= along @ (directions @ self.features.planes)
-        else:
-            self.squares -= (along**2).sum(1)
+            return (self.watched @ (target @ self.rest)) ** 2 >= gain * (self.squares + self.nugget)
+        apart = ((self.sides > 0) != (target @ self.features.planes > 0)).mean(1)
+        return np.minimum(apart, 1 - apart) <= np.arccos(np.sqrt(gain / left)) / np.pi

@@ -61,7 +61,9 @@ class Searcher:
             if search == "exhaustive":
                 exhaustive(contest)
             else:
-                cone = None if search == "max-distance" else Cone(self.features, point, search == "hashing")
+                cone = None
+                if search != "max-distance":
+                    cone = Cone(self.features, point, self.nugget, hashed=search == "hashing")
                 pruned(contest, self.tree, cone)
             found.append([*contest.chosen, contest.count])
         return np.array(found)[:, :-1], np.array(found)[:, -1]

@@ -34,9 +34,9 @@ class Runs:
     """Repeats that agree are merged, unless they are outcomes."""
 
     def __init__(self, data: Regression, binary: bool) -> None:
-        problem = Problem(data, linear=True)
+        problem = Problem(data, linear=False)
         self.data, self.binary = data, binary
-        self.box: Box = problem.box
+        self.box = problem.box
         self.inputs, self.response = (
             (self.box.unit(data.inputs), data.response) if binary else (problem.inputs, problem.response)
         )
@@ -44,7 +44,8 @@ class Runs:
         self.labels, self.margin = data.labels[self.box.active], margin_for(len(self.inputs))
 
     def notes(self) -> list[str]:
-        collinear = ", ".join(map(repr, self.labels.delete(self.box.sloped).tolist()))
+        independent = Box.of(self.inputs, linear=True).sloped_columns
+        collinear = ", ".join(map(repr, self.labels.delete(independent).tolist()))
         tied = (
             f"These inputs are linear in the ones before them, so effects cannot be told apart: {collinear}."
         )

@@ -83,7 +83,7 @@ def test_history_is_checked_and_matched_by_name():
 
 
 def test_too_many_settings_are_refused():
-    with pytest.raises(pz.InputError, match=r"up to 3,000 at 1 time\. .*SubaggedGP"):
+    with pytest.raises(pz.InputError, match=r"up to 3,000 at 1 time\. .*MRFA"):
         MODEL.fit(np.arange(3001), np.arange(3001) % 2)
     with pytest.raises(pz.InputError, match="up to 707 at 100 times"):
         MODEL.fit(np.arange(800), np.eye(800, 100))

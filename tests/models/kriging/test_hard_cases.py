@@ -101,7 +101,7 @@ def test_noise_alone_is_flagged():
 
 def test_sizes_past_the_limits_are_refused():
     many = np.linspace(0, 1, 5001)
-    with pytest.raises(pz.InputError, match=r"up to 5,000\. Use SubaggedGP"):
+    with pytest.raises(pz.InputError, match=r"up to 5,000\. Use LocalGP, MRFA or SubaggedGP"):
         pz.Kriging().fit(many, many)
     with pytest.raises(pz.InputError, match="sample takes up to 1,000"):
         pz.Kriging().sample(many[:1001], many[:1001])
