@@ -9,6 +9,7 @@ from datetime import date
 from importlib import import_module, metadata
 
 from experiments.pages import EXPERIMENTS, RESULTS, refreshed_pages
+from experiments.processes import replicating_on
 
 _PACKAGES = (
     "jax",
@@ -30,11 +31,16 @@ def main() -> None:
         "names", nargs="*", help=f"all, or any of {', '.join(EXPERIMENTS)}; none only rewrites the docs"
     )
     parser.add_argument("--quick", action="store_true", help="a small trial that is printed and not stored")
+    parser.add_argument("--scheduler", help="a Dask cluster for replicates; its workers need this checkout")
     arguments = parser.parse_args()
     names = EXPERIMENTS if arguments.names == ["all"] else arguments.names
     if unknown := set(names) - set(EXPERIMENTS):
         parser.error(f"unknown experiment {unknown.pop()}")
     warnings.simplefilter("ignore")
+    if arguments.scheduler:
+        from distributed import Client
+
+        replicating_on.set(Client(arguments.scheduler).get_executor())
     for name in names:
         experiment = import_module(f"experiments.{name}")
         result = {"environment": _environment(), **experiment.run(arguments.quick)}

@@ -43,6 +43,8 @@ EXPERIMENTS = (
     "emulation.searches",
     "emulation.mrfa",
     "emulation.grid",
+    "zoo.sizes",
+    "zoo.sbc",
 )
 ROOT = Path(__file__).parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"

@@ -6,12 +6,15 @@ import resource
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 _SPAWN = multiprocessing.get_context("spawn")  # JAX does not survive a fork
+replicating_on: ContextVar[Executor | None] = ContextVar("executor", default=None)  # in place of the cores
 
 
 def fresh_process() -> ProcessPoolExecutor:
@@ -25,7 +28,9 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def peak_gigabytes() -> float:
-    """Of this process."""
+    """Of this process. On Linux, `getrusage` would count what its parent once held."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     return (
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     )
@@ -33,11 +38,20 @@ def peak_gigabytes() -> float:
 
 def on_all_cores(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
     """For replicates that are not timed. Each job is a tuple of arguments."""
+    if (executor := replicating_on.get()) is not None:
+        return [
+            future.result() for future in tqdm([executor.submit(_quietly, function, job) for job in jobs])
+        ]
     workers, cores = os.cpu_count() or 1, _SPAWN.SimpleQueue()
     for core in range(workers):
         cores.put(core)
     with ProcessPoolExecutor(workers, _SPAWN, _settle, (cores,)) as pool:
         return list(tqdm(pool.map(function, *zip(*jobs, strict=True)), total=len(jobs), mininterval=5))
+
+
+def _quietly(function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        return function(*job)
 
 
 def _settle(cores: Any) -> None:

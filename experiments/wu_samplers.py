@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from probzoo.core.threads import thread_map
+from probzoo.core.running.jobs import thread_map
 from probzoo.inference import Partition, Proposal, metropolis, pop_samc
 from probzoo.inference.subsets.walk import Space
 

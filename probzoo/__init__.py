@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from probzoo.core.errors import ConvergenceWarning, InputError, ProbzooWarning
+from probzoo.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from probzoo import datasets, inference, kernels
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from probzoo.models.subagging.model import SubaggedGP
     from probzoo.models.switching.model import SwitchingAR
 
-__version__ = "0.1.0"
 __all__ = [
     "HMM",
     "MRFA",

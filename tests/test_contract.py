@@ -4,8 +4,10 @@ import copy
 import dataclasses
 import subprocess
 import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
@@ -20,18 +22,31 @@ from numpyro.infer.util import log_density
 
 import probzoo as pz
 from probzoo.cli.app import app
-from tests.zoo import ZOO, assert_same
+from tests.zoo import ZOO, assert_agree, assert_resumes, assert_same
 
 pytestmark = pytest.mark.interface
 every_model = pytest.mark.parametrize("name", ZOO)
 METHODS = [(name, m) for name, entry in ZOO.items() for m in ("fit", "sample")[: 1 + bool(entry.sampling)]]
 every_result = pytest.mark.parametrize(("name", "method"), METHODS)
 every_posterior = pytest.mark.parametrize("name", [name for name, method in METHODS if method == "sample"])
+TOO_MANY_ROWS = {
+    **dict.fromkeys(ZOO, 100_000_001),
+    ("hmm", "sample"): 10_000_001,
+    "kinetics": 30_000_001,
+    "switching-ar": 13_333_334,
+    ("switching-ar", "sample"): 1_666_667,
+    "changepoint": 2_000_001,
+    "segment": 16_000_001,
+    "chip": 10_000_001,
+    "poptest": 10_000_001,
+    "kriging": 5001,
+    "calibrate": 100_001,
+}
 
 
-def run(name, method, data_seed=0, seed=0):
+def run(name, method, data_seed=0, seed=0, **how):
     options = ZOO[name].sampling if method == "sample" else {}
-    return getattr(ZOO[name].model, method)(*ZOO[name].simulate(data_seed), seed=seed, **options)
+    return getattr(ZOO[name].model, method)(*ZOO[name].simulate(data_seed), seed=seed, **options, **how)
 
 
 result_of = cache(run)
@@ -103,7 +118,44 @@ def test_result_reports_and_plots(name, method):
 
 @every_result
 def test_same_seed_gives_same_result(name, method):
-    assert_same(result_of(name, method), run(name, method))
+    with ThreadPoolExecutor(2) as executor:
+        assert_same(result_of(name, method), run(name, method, device="cpu", executor=executor))
+
+
+@every_result
+def test_float32_agrees_or_is_refused(name, method):
+    if name in ("hmm", "switching-ar", "poptest") or (name, method) == ("kinetics", "fit"):
+        assert_agree(run(name, method, precision="float32"), result_of(name, method))
+    else:
+        with pytest.raises(pz.InputError, match="cannot be trusted in float32"):
+            run(name, method, precision="float32")
+
+
+@every_posterior
+def test_a_stopped_run_resumes_to_the_same_draws(name, tmp_path, monkeypatch):
+    call, path = partial(run, name, "sample"), tmp_path / "run.checkpoint"
+    if name in ("changepoint", "select"):  # exact draws take no steps, and so leave no file
+        assert_same(call(checkpoint=path), result_of(name, "sample"))
+        assert not path.exists()
+    else:
+        assert_resumes(call, result_of(name, "sample"), path, monkeypatch)
+
+
+@every_result
+def test_data_past_the_limit_are_refused_before_they_are_copied(name, method):
+    call, arguments = getattr(ZOO[name].model, method), ZOO[name].simulate(0)
+    rows = TOO_MANY_ROWS.get((name, method), TOO_MANY_ROWS[name])
+    if name in ("kinetics", "switching-ar"):
+        huge = [np.broadcast_to(0.0, rows), *arguments[1:]]
+    else:
+        huge = [np.broadcast_to(own[0], (rows, *own.shape[1:])) for own in arguments]
+    tracemalloc.start()
+    try:
+        with pytest.raises(pz.InputError, match=r"limit|too many|takes up to"):
+            call(*huge)
+        assert tracemalloc.get_traced_memory()[1] < 4 * rows + 200_000 * (name == "kriging")
+    finally:
+        tracemalloc.stop()
 
 
 @every_posterior

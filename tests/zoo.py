@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import probzoo as pz
+from probzoo.core.running import checkpoints
 
 
 class Entry(NamedTuple):
@@ -252,3 +254,34 @@ def assert_same(left, right):
             assert_same(left.table(), right.table())
     else:
         np.testing.assert_array_equal(left, right, strict=True)
+
+
+def assert_agree(narrow, wide):
+    """Estimates within a twentieth of their errors, and posterior means within their Monte Carlo errors."""
+    left, right = narrow.summary(), wide.summary()
+    assert narrow.converged
+    assert list(left.index) == list(right.index)
+    assert set(left.dtypes) == {np.dtype(float)}
+    value, spread = right.columns[:2]
+    errors = 4.5 * np.sqrt(1 / left["ess"] + 1 / right["ess"]) if "ess" in right else 0.05
+    assert ((left[value] - right[value]).abs() <= errors * right[spread] + 1e-9).all()
+    assert ((left[spread] - right[spread]).abs() <= 2 * errors * right[spread] + 1e-9).all()
+
+
+def assert_resumes(call, unbroken, path, monkeypatch):
+    """Stop `call` twice as Ctrl-C would. Its third run must finish the rest, and a fourth compute nothing."""
+    add, steps = checkpoints._Journal.add, []
+
+    def add_or_stop(journal, *step):
+        add(journal, *step)
+        steps.append(journal._read)
+        if len(steps) in (2, 7):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoints._Journal, "add", add_or_stop)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            call(checkpoint=path)
+    for _ in range(2):
+        assert_same(call(checkpoint=path), unbroken)
+    assert steps == list(range(1, len(steps) + 1))

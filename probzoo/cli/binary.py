@@ -7,6 +7,7 @@ import click
 
 from probzoo.cli import options as shared
 from probzoo.cli.report import check_output, heading, interval_lines, report
+from probzoo.cli.running import solve
 
 
 @click.command("binary-gp", short_help="Emulate a simulator whose output is yes or no, or a series of those.")
@@ -32,7 +33,7 @@ from probzoo.cli.report import check_output, heading, interval_lines, report
 @click.option("--warmup", type=int, help="Draws to discard first.  [default: 200]")
 @shared.run_options
 @shared.reader_options
-def binary_gp(file: str, seed: int, out: Path | None, **options: Any) -> None:
+def binary_gp(file: str, run: dict[str, Any], out: Path | None, **options: Any) -> None:
     """Fit the runs in FILE, or in standard input for -: a row for each, with a column for each time.
 
     Outcomes are 0 and 1, no and yes, or FALSE and TRUE. The layout of a file is detected; the last five
@@ -48,9 +49,7 @@ def binary_gp(file: str, seed: int, out: Path | None, **options: Any) -> None:
     from probzoo import BinaryGP
 
     model = BinaryGP(**shared.take(options, *options))
-    result: Any = (
-        model.fit(*data, seed=seed) if sampling is None else model.sample(*data, seed=seed, **sampling)
-    )
+    result = solve(model, sampling, *data, **run)
     p_values = None if sampling is not None else result.coefficient_table()["p_value"]
     lines = [*heading(result, getattr(result, "fit", result)), *interval_lines(result, p_values)]
-    report(result, lines, out, {"seed": seed})
+    report(result, lines, out, {"seed": run["seed"]})

@@ -41,7 +41,9 @@ from probzoo.core.errors import InputError
 @shared.correlation_options("gaussian")
 @shared.run_options
 @shared.reader_options
-def calibrate(physical: str, simulated: str | None, seed: int, out: Path | None, **options: Any) -> None:
+def calibrate(
+    physical: str, simulated: str | None, run: dict[str, Any], out: Path | None, **options: Any
+) -> None:
     """Calibrate the runs in SIMULATED, or a --simulator, to the trials in PHYSICAL.
 
     Both files have the inputs and the response under the same names, and SIMULATED has the parameters too.
@@ -63,9 +65,9 @@ def calibrate(physical: str, simulated: str | None, seed: int, out: Path | None,
 
     from probzoo import L2Calibration
 
-    fit = L2Calibration(**shared.take(options, *options)).fit(**data, bounds=bounds, seed=seed)
+    fit = L2Calibration(**shared.take(options, *options)).fit(**data, bounds=bounds, **run)
     state = f"L2 distance {fit.distance:.3g}, {'converged' if fit.converged else 'NOT converged'}"
-    report(fit, [repr(fit).strip("<>"), state, "", *interval_lines(fit)], out, {"seed": seed})
+    report(fit, [repr(fit).strip("<>"), state, "", *interval_lines(fit)], out, {"seed": run["seed"]})
 
 
 def _bound(text: str) -> tuple[str, tuple[float, float]]:

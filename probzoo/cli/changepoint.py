@@ -7,6 +7,7 @@ import click
 
 from probzoo.cli import options as shared
 from probzoo.cli.report import aligned, check_output, likeliest, report, status, with_interval
+from probzoo.cli.running import solve
 
 _MAX_ROWS = 40
 
@@ -27,7 +28,7 @@ _MAX_ROWS = 40
 @shared.sampling_options
 @shared.run_options
 @shared.reader_options
-def changepoint(file: str, seed: int, out: Path | None, **options: Any) -> None:
+def changepoint(file: str, run: dict[str, Any], out: Path | None, **options: Any) -> None:
     """Find where the series in FILE, or in standard input for -, changes.
 
     The layout of a file is detected; the last five options settle doubtful cases.
@@ -41,8 +42,8 @@ def changepoint(file: str, seed: int, out: Path | None, **options: Any) -> None:
     from probzoo import ChangePoint
 
     model = ChangePoint(**shared.take(options, *options))
-    result: Any = model.fit(y, seed=seed) if sampling is None else model.sample(y, seed=seed, **sampling)
-    report(result, _describe(result, getattr(result, "fit", result)), out, {"seed": seed})
+    result = solve(model, sampling, y, **run)
+    report(result, _describe(result, getattr(result, "fit", result)), out, {"seed": run["seed"]})
 
 
 def _describe(result: Any, fit: Any) -> list[str]:

@@ -33,7 +33,7 @@ _FORMATS = {"probes": str, "height": "{:.3g}".format, "probability": "{:.3f}".fo
 @click.option("--warmup", type=int, help="Draws to discard first.  [default: 100]")
 @shared.run_options
 @shared.reader_options
-def chip(seed: int, out: Path | None, sample: bool, **options: Any) -> None:
+def chip(run: dict[str, Any], out: Path | None, sample: bool, **options: Any) -> None:
     """Find where treatment exceeds control in FILES: one table with all samples, or a track for each.
 
     A lone column holds log ratios. --out also writes regions.csv, regions.bed and window_prob.bedGraph.
@@ -45,8 +45,8 @@ def chip(seed: int, out: Path | None, sample: bool, **options: Any) -> None:
     from probzoo import BoundRegions
 
     model = BoundRegions(**shared.take(options, *options))
-    result: Any = (model.sample if sample else model.fit)(**data, **sampling, seed=seed)
+    result: Any = (model.sample if sample else model.fit)(**data, **sampling, **run)
     fit = getattr(result, "fit", result)
     state = f"R-hat {fit.r_hat:.3f}, {'converged' if fit.converged else 'NOT converged'}"
     lines = [repr(result).strip("<>"), taken, state, *genomic.first_rows(fit.regions, _FORMATS)]
-    report(result, lines, out, {"seed": seed}, genomic.further_files(fit, "regions", fit.regions, out))
+    report(result, lines, out, {"seed": run["seed"]}, genomic.further_files(fit, "regions", fit.regions, out))

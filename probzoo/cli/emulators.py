@@ -7,6 +7,7 @@ import click
 
 from probzoo.cli import options as shared
 from probzoo.cli.report import aligned, check_output, heading, interval_lines, intervals_of, report
+from probzoo.cli.running import solve
 
 
 @click.command(short_help="Emulate a simulator from up to 5,000 of its runs.")
@@ -29,7 +30,7 @@ from probzoo.cli.report import aligned, check_output, heading, interval_lines, i
 @shared.warmup_option
 @shared.run_options
 @shared.reader_options
-def kriging(file: str, seed: int, out: Path | None, **options: Any) -> None:
+def kriging(file: str, run: dict[str, Any], out: Path | None, **options: Any) -> None:
     """Fit a Gaussian process to one column of FILE, or of standard input for -, on the others.
 
     The layout of a file is detected; the last five options settle doubtful cases.
@@ -40,13 +41,13 @@ def kriging(file: str, seed: int, out: Path | None, **options: Any) -> None:
     from probzoo import Kriging
 
     model = Kriging(**shared.take(options, *options))
-    result: Any = (
-        model.fit(*data, seed=seed) if sampling is None else model.sample(*data, seed=seed, **sampling)
-    )
+    result = solve(model, sampling, *data, **run)
     fit = getattr(result, "fit", result)
     nugget = "No nugget" if fit.nugget_rule == "none" else f"Nugget {fit.nugget:.2g} ({fit.nugget_rule})"
     checks = f"{nugget}. Leave-one-out RMSE {fit._headline()['loo_rmse']:.3g}"
-    report(result, [*heading(result, fit)[:2], checks, "", *interval_lines(result)], out, {"seed": seed})
+    report(
+        result, [*heading(result, fit)[:2], checks, "", *interval_lines(result)], out, {"seed": run["seed"]}
+    )
 
 
 @click.command(short_help="Emulate many runs from subsamples, and find the inputs with a trend.")
@@ -72,7 +73,7 @@ def kriging(file: str, seed: int, out: Path | None, **options: Any) -> None:
 )
 @shared.run_options
 @shared.reader_options
-def subagging(file: str, seed: int, out: Path | None, **options: Any) -> None:
+def subagging(file: str, run: dict[str, Any], out: Path | None, **options: Any) -> None:
     """Fit a Gaussian process with a sparse linear trend to one column of FILE, or of standard input for -.
 
     The layout of a file is detected; the last five options settle doubtful cases.
@@ -85,7 +86,7 @@ def subagging(file: str, seed: int, out: Path | None, **options: Any) -> None:
 
     from probzoo import SubaggedGP
 
-    fit = SubaggedGP(**shared.take(options, *options)).fit(*data, seed=seed)
+    fit = SubaggedGP(**shared.take(options, *options)).fit(*data, **run)
     intervals, rows = intervals_of(fit), [["input", "frequency", "coefficient (95% interval)", "length"]]
     for (name, frequency), length in zip(fit.frequencies.items(), fit.lengths, strict=True):
         rows.append(
@@ -93,4 +94,4 @@ def subagging(file: str, seed: int, out: Path | None, **options: Any) -> None:
         )
     state = "converged" if fit.converged else "NOT converged"
     selected = f"Selected: {', '.join(fit.selected) or 'no inputs'}. Correlation {fit.correlation}, {state}"
-    report(fit, [repr(fit).strip("<>"), selected, "", *aligned(rows)], out, {"seed": seed})
+    report(fit, [repr(fit).strip("<>"), selected, "", *aligned(rows)], out, {"seed": run["seed"]})

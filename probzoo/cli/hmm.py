@@ -7,6 +7,7 @@ import click
 
 from probzoo.cli import options as shared
 from probzoo.cli.report import aligned, check_output, heading, intervals_of, report
+from probzoo.cli.running import solve
 
 
 @click.command(short_help="Find the hidden states in one or more traces.")
@@ -34,7 +35,9 @@ from probzoo.cli.report import aligned, check_output, heading, intervals_of, rep
 @shared.warmup_option
 @shared.run_options
 @shared.reader_options
-def hmm(seed: int, out: Path | None, memory_test: bool, goodness_of_fit: bool, **options: Any) -> None:
+def hmm(
+    run: dict[str, Any], out: Path | None, memory_test: bool, goodness_of_fit: bool, **options: Any
+) -> None:
     """Fit a Gaussian hidden Markov model to the traces in FILES, or in standard input for -.
 
     Each file is a sequence, and all share one model. The layout of a file is detected; the last five
@@ -49,9 +52,9 @@ def hmm(seed: int, out: Path | None, memory_test: bool, goodness_of_fit: bool, *
     from probzoo import HMM
 
     model = HMM(**settings)
-    result: Any = model.fit(y, seed=seed) if sampling is None else model.sample(y, seed=seed, **sampling)
+    result = solve(model, sampling, y, **run)
     fit = result if sampling is None else result.fit
-    lines, extra = _describe(result, fit), {"seed": seed}
+    lines, extra = _describe(result, fit), {"seed": run["seed"]}
     if memory_test and fit.n_states == 1:
         lines += ["", "Memory test: not defined for one state"]
     elif memory_test:
@@ -61,7 +64,7 @@ def hmm(seed: int, out: Path | None, memory_test: bool, goodness_of_fit: bool, *
         lines += ["", f"Memory test: likelihood ratio {test.statistic:.1f}, {p_value}"]
     if goodness_of_fit:
         gap = float(fit.goodness_of_fit().eval("empirical - fitted").abs().max())
-        extra["goodness_of_fit"] = {"largest_gap": gap}  # type: ignore[assignment]
+        extra["goodness_of_fit"] = {"largest_gap": gap}
         lines += ["", f"Goodness of fit: the CDFs of pairs differ by at most {gap:.4f}"]
     report(result, lines, out, extra, goodness_of_fit=goodness_of_fit)
 

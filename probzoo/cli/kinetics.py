@@ -15,6 +15,7 @@ from probzoo.cli.report import (
     report,
     with_interval,
 )
+from probzoo.cli.running import solve
 
 _POSITIVE = click.FloatRange(0, float("inf"), min_open=True, max_open=True)
 _TABLES = ("events.csv", "screening.csv")
@@ -67,7 +68,9 @@ _TABLES = ("events.csv", "screening.csv")
 @shared.warmup_option
 @shared.run_options
 @shared.reader_options
-def kinetics(seed: int, out: Path | None, densities: tuple[float, float] | None, **options: Any) -> None:
+def kinetics(
+    run: dict[str, Any], out: Path | None, densities: tuple[float, float] | None, **options: Any
+) -> None:
     """Fit on- and off-rates to the force-probe traces in FILES, or in standard input for -.
 
     Each numeric column of each file is a trace, but for the times. --out also gets events.csv, with a row
@@ -83,11 +86,9 @@ def kinetics(seed: int, out: Path | None, densities: tuple[float, float] | None,
     from probzoo import BondKinetics
 
     model = BondKinetics(**settings)
-    result: Any = (model.fit if sampling is None else model.sample)(
-        traces, seed=seed, **arguments, **sampling or {}
-    )
+    result = solve(model, sampling, traces, **arguments, **run)
     fit = result if sampling is None else result.fit
-    lines, extra = _describe(result, fit), {"seed": seed, "window": arguments.get("window")}
+    lines, extra = _describe(result, fit), {"seed": run["seed"], "window": arguments.get("window")}
     if densities:
         rate = result.effective_on_rate(*densities)
         extra["effective_on_rate"] = rate._asdict()

@@ -36,7 +36,7 @@ _EFFECTS_SHOWN = 15
 @click.option("--features", type=int, help="For the features and hashing searches.  [default: 200]")
 @shared.run_options
 @shared.reader_options
-def local_gp(file: str, seed: int, out: Path | None, **options: Any) -> None:
+def local_gp(file: str, run: dict[str, Any], out: Path | None, **options: Any) -> None:
     """Fit a local Gaussian process to one column of FILE, or of standard input for -, on the others.
 
     Apply it with probzoo predict. The layout of a file is detected; the last five options settle doubtful
@@ -48,10 +48,10 @@ def local_gp(file: str, seed: int, out: Path | None, **options: Any) -> None:
 
     from probzoo import LocalGP
 
-    fit = LocalGP(**shared.take(options, *options)).fit(*data, seed=seed)
+    fit = LocalGP(**shared.take(options, *options)).fit(*data, **run)
     state = "converged" if fit.converged else "NOT converged"
     checks = f"Leave-one-out RMSE {fit.loo_rmse:.3g}. Correlation {fit.correlation}, {state}"
-    report(fit, [repr(fit).strip("<>"), checks, "", *interval_lines(fit)], out, {"seed": seed})
+    report(fit, [repr(fit).strip("<>"), checks, "", *interval_lines(fit)], out, {"seed": run["seed"]})
 
 
 @click.command(short_help="Emulate up to millions of runs as main effects and interactions.")
@@ -70,7 +70,7 @@ def local_gp(file: str, seed: int, out: Path | None, **options: Any) -> None:
 @click.option("--max-terms", type=int, help="The most basis functions.  [default: 1000]")
 @shared.run_options
 @shared.reader_options
-def mrfa(file: str, seed: int, out: Path | None, **options: Any) -> None:
+def mrfa(file: str, run: dict[str, Any], out: Path | None, **options: Any) -> None:
     """Fit a multi-resolution functional ANOVA to one column of FILE, or of standard input for -.
 
     The layout of a file is detected; the last five options settle doubtful cases.
@@ -80,7 +80,7 @@ def mrfa(file: str, seed: int, out: Path | None, **options: Any) -> None:
 
     from probzoo import MRFA
 
-    fit = MRFA(**shared.take(options, *options)).fit(*data, seed=seed)
+    fit = MRFA(**shared.take(options, *options)).fit(*data, **run)
     effects, intervals = fit.effects, intervals_of(fit)
     rows = [[name, str(level), intervals[f"share[{name}]"]] for name, level in effects["level"].items()]
     shown = aligned([["effect", "level", "share of variance (95% interval)"], *rows[:_EFFECTS_SHOWN]])
@@ -93,4 +93,4 @@ def mrfa(file: str, seed: int, out: Path | None, **options: Any) -> None:
         *["", *shown] * bool(rows),
         *[f"{len(rest)} smaller effects share {rest.sum():.2g}"] * bool(len(rest)),
     ]
-    report(fit, lines, out, {"seed": seed})
+    report(fit, lines, out, {"seed": run["seed"]})

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from probzoo.cli.running import checkpoint_option, precision_option, with_run
 from probzoo.core.errors import InputError
 from probzoo.io.options import ReadOptions
 
@@ -47,6 +48,7 @@ sampling_options = bundle(
     click.option("--sample", is_flag=True, help="Draw the posterior; fit.nc then holds the draws too."),
     click.option("--draws", type=int, help="Draws to keep on each chain.  [default: 1000]"),
     click.option("--chains", type=int, help="The number of chains.  [default: 4]"),
+    checkpoint_option,
 )
 warmup_option = click.option("--warmup", type=int, help="Draws to discard first.  [default: 500]")
 evaluations_option = click.option(
@@ -70,17 +72,15 @@ regression_options = bundle(
     ),
     input_options,
 )
-seed_option = click.option(
-    "--seed", type=int, default=0, show_default=True, help="The same seed gives the same result."
-)
 run_options = bundle(
-    seed_option,
     click.option(
         "--out",
         type=click.Path(path_type=Path, readable=False),
         metavar="FOLDER",
         help="Write summary.json, table.csv, plot.png and fit.nc here.",
     ),
+    with_run,
+    precision_option,
 )
 
 

@@ -24,7 +24,7 @@ _FORMATS = {"difference": "{:.3g}".format, "score": "{:.1f}".format, "q_value": 
 @genomic.track_options
 @shared.run_options
 @shared.reader_options
-def poptest(seed: int, out: Path | None, **options: Any) -> None:
+def poptest(run: dict[str, Any], out: Path | None, **options: Any) -> None:
     """Test each row of FILES: one table with all samples, or a file for each.
 
     --out also writes calls.csv for q <= 0.1, and with coordinates calls.bed and score.bedGraph.
@@ -36,8 +36,8 @@ def poptest(seed: int, out: Path | None, **options: Any) -> None:
 
     from probzoo import PopulationTest
 
-    fit = PopulationTest(**shared.take(options, *options)).fit(**data, seed=seed)
+    fit = PopulationTest(**shared.take(options, *options)).fit(**data, **run)
     share, calls = intervals_of(fit)["null_share"], fit.calls()
     used = f"Smoothing {fit.smoothing}, q-values by {fit.fdr}, share without an effect {share}"
     lines = [repr(fit).strip("<>"), taken, used, *genomic.first_rows(calls, _FORMATS)]
-    report(fit, lines, out, {"seed": seed}, genomic.further_files(fit, "calls", calls, out))
+    report(fit, lines, out, {"seed": run["seed"]}, genomic.further_files(fit, "calls", calls, out))

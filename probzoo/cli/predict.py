@@ -8,6 +8,7 @@ import click
 
 from probzoo.cli import options as shared
 from probzoo.cli.report import check_output, write_files
+from probzoo.cli.running import with_run
 from probzoo.core.errors import InputError
 
 
@@ -20,7 +21,7 @@ from probzoo.core.errors import InputError
     type=int,
     help="For a binary GP: how many to predict.  [default: as in the history, or the fit]",
 )
-@shared.seed_option
+@with_run
 @click.option(
     "--out",
     type=click.Path(path_type=Path, readable=False),
@@ -29,7 +30,7 @@ from probzoo.core.errors import InputError
 )
 @shared.reader_options
 def predict(
-    fit: str, out: Path | None, draws: int | None, times: int | None, seed: int, **options: Any
+    fit: str, out: Path | None, draws: int | None, times: int | None, run: dict[str, Any], **options: Any
 ) -> None:
     """Apply the saved FIT to the data in FILES, and give a CSV row for each observation.
 
@@ -48,13 +49,16 @@ def predict(
         raise InputError("--times is for a binary GP.")
     if draws is not None and not (hasattr(result, "emulate") or hasattr(result, "paths")):
         raise InputError("--draws is for kriging or a binary GP.")
+    seed, emulates = run.pop("seed"), hasattr(result, "predict") and not result._kind.startswith("select.")
+    if run and (draws is not None or not emulates):
+        raise InputError("--device and --scheduler are for an emulator's predictions, without --draws.")
     if result._kind.startswith("kinetics."):
         table = result.decode(shared.take_traces(options))
     elif hasattr(result, "decode"):
         name = getattr(result, "fit", result)._data.name
         table = result.decode(shared.take_sequences(options, usual_column=name))
     elif hasattr(result, "predict"):
-        table = _regression_table(result, options, draws, times, seed)
+        table = _regression_table(result, options, draws, times, seed, run)
     else:
         raise InputError(f"{fit} describes only what it was fitted to, and so has nothing to predict.")
     if out is None:
@@ -65,7 +69,7 @@ def predict(
 
 
 def _regression_table(
-    result: Any, options: dict[str, Any], draws: int | None, times: int | None, seed: int
+    result: Any, options: dict[str, Any], draws: int | None, times: int | None, seed: int, run: dict[str, Any]
 ) -> Any:
     import pandas as pd
 
@@ -79,11 +83,11 @@ def _regression_table(
     if hasattr(result, "emulate"):
         along = {"history": history_in(table, data.times), "times": times, "seed": seed}
         if draws is None:
-            return result.predict(X, **along).table()
+            return result.predict(X, **along, **run).table()
         drawn = result.emulate(X, draws, **along).reshape(draws, -1)
         index = data.long_index(pd.RangeIndex(len(X), name="index"), drawn.shape[1] // len(X))
     elif draws is None:
-        return result.predict(X).table()
+        return result.predict(X, **run).table()
     else:
         drawn, index = result.paths(X, draws, seed=seed), pd.RangeIndex(len(X), name="index")
     return pd.DataFrame(drawn.T, index, [f"draw_{number}" for number in range(draws)])

@@ -8,6 +8,7 @@ import click
 from probzoo.cli import genomic
 from probzoo.cli import options as shared
 from probzoo.cli.report import aligned, heading, report
+from probzoo.cli.running import solve
 
 _HYPERPARAMETERS = ("centers", "spreads", "shapes", "scales")
 _FORMATS = {
@@ -57,7 +58,7 @@ def _numbers(context: click.Context, option: click.Parameter, text: str | None) 
 @shared.sampling_options
 @shared.run_options
 @shared.reader_options
-def segment(files: tuple[str, ...], seed: int, out: Path | None, **options: Any) -> None:
+def segment(files: tuple[str, ...], run: dict[str, Any], out: Path | None, **options: Any) -> None:
     """Segment the track in FILES: tables, bedGraph, WIG, bigWig or Bismark coverage. Several make one track.
 
     --out also writes segments.csv, segments.bed and mean.bedGraph.
@@ -69,19 +70,21 @@ def segment(files: tuple[str, ...], seed: int, out: Path | None, **options: Any)
     y = read_signal(
         files, options.pop("column"), genomic.take_track_options(options), shared.take_read_options(options)
     )
-    arguments: dict[str, Any] = {"chromosomes": genomic.take_chromosome(options, y), "seed": seed}
+    arguments: dict[str, Any] = {"chromosomes": genomic.take_chromosome(options, y), **run}
 
     from probzoo import Segmentation
 
     model = Segmentation(**shared.take(options, *options))
-    result: Any = model.fit(y, **arguments) if sampling is None else model.sample(y, **arguments, **sampling)
+    result = solve(model, sampling, y, **arguments)
     fit = getattr(result, "fit", result)
     lines = [
         *heading(result, fit)[: 2 + model.pooled],
         *_states(fit),
         *genomic.first_rows(fit.segments, _FORMATS),
     ]
-    report(result, lines, out, {"seed": seed}, genomic.further_files(fit, "segments", fit.segments, out))
+    report(
+        result, lines, out, {"seed": run["seed"]}, genomic.further_files(fit, "segments", fit.segments, out)
+    )
 
 
 def _states(fit: Any) -> list[str]:

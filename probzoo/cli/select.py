@@ -7,6 +7,7 @@ import click
 
 from probzoo.cli import options as shared
 from probzoo.cli.report import aligned, check_output, likeliest, report, status, with_interval
+from probzoo.cli.running import solve
 
 _LEAST_ROWS, _MAX_ROWS = 15, 60
 
@@ -22,7 +23,7 @@ _LEAST_ROWS, _MAX_ROWS = 15, 60
 @shared.sampling_options
 @shared.run_options
 @shared.reader_options
-def select(file: str, seed: int, out: Path | None, **options: Any) -> None:
+def select(file: str, run: dict[str, Any], out: Path | None, **options: Any) -> None:
     """Regress one column of FILE, or of standard input for -, on every subset of the others.
 
     The layout of a file is detected; the last five options settle doubtful cases.
@@ -33,10 +34,8 @@ def select(file: str, seed: int, out: Path | None, **options: Any) -> None:
     from probzoo import VariableSelection
 
     model = VariableSelection(**shared.take(options, *options))
-    result: Any = (
-        model.fit(*data, seed=seed) if sampling is None else model.sample(*data, seed=seed, **sampling)
-    )
-    report(result, _describe(result, getattr(result, "fit", result)), out, {"seed": seed})
+    result = solve(model, sampling, *data, **run)
+    report(result, _describe(result, getattr(result, "fit", result)), out, {"seed": run["seed"]})
 
 
 def _describe(result: Any, fit: Any) -> list[str]:

@@ -15,6 +15,7 @@ from probzoo.cli.report import (
     report,
     with_interval,
 )
+from probzoo.cli.running import solve
 from probzoo.core.errors import InputError
 
 _SHOWN = 8  # rows of a forecast
@@ -35,7 +36,7 @@ _SHOWN = 8  # rows of a forecast
 @shared.warmup_option
 @shared.run_options
 @shared.reader_options
-def switching_ar(seed: int, out: Path | None, forecast: int | None, **options: Any) -> None:
+def switching_ar(run: dict[str, Any], out: Path | None, forecast: int | None, **options: Any) -> None:
     """Fit a Markov-switching autoregression to the series in FILES, or in standard input for -.
 
     Each file, each --column and each label in --sequence is a subject with its own random intercept. --out
@@ -53,15 +54,15 @@ def switching_ar(seed: int, out: Path | None, forecast: int | None, **options: A
     from probzoo import SwitchingAR
 
     model = SwitchingAR(**settings)
-    result: Any = model.fit(y, seed=seed) if sampling is None else model.sample(y, seed=seed, **sampling)
+    result = solve(model, sampling, y, **run)
     lines, tables = (
         _describe(result, result if sampling is None else result.fit),
         {"subjects.csv": result.subjects()},
     )
     if forecast:
-        tables["forecast.csv"] = result.forecast(forecast, seed=seed).table()
+        tables["forecast.csv"] = result.forecast(forecast, seed=run["seed"]).table()
         lines += ["", *_describe_forecast(tables["forecast.csv"])]
-    report(result, lines, out, {"seed": seed}, tables)
+    report(result, lines, out, {"seed": run["seed"]}, tables)
 
 
 def _orders(text: str) -> list[int]:

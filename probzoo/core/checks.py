@@ -50,6 +50,12 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def settle(model: Any, checked: dict[str, Any]) -> None:
+    """Put plain Python values, which can be saved, into a frozen model."""
+    for name, value in checked.items():
+        object.__setattr__(model, name, value)
+
+
 def generator(seed: Any) -> np.random.Generator:
     """The one source of randomness of a call."""
     return np.random.default_rng(whole_number("seed", seed, 0))

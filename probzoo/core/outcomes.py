@@ -9,7 +9,7 @@ import pandas as pd
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
 from probzoo.core.labels import TRUTH_VALUES, storable
-from probzoo.core.regression import Regression, as_regression
+from probzoo.core.regression import Regression, as_regression, check_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +39,7 @@ class Outcomes(Regression):
 
 
 def as_outcomes(X: Any, Y: Any, name: str = "Y") -> Outcomes:
+    check_values("X", X)
     values = zeros_and_ones(name, Y)
     if values.ndim not in (1, 2) or not values.size:
         raise InputError(
@@ -68,6 +69,7 @@ def as_outcomes(X: Any, Y: Any, name: str = "Y") -> Outcomes:
 
 def zeros_and_ones(name: str, values: Any) -> np.ndarray:
     """From numbers, booleans, or the words yes, no, true and false."""
+    check_values(name, values)
     try:
         cells = np.asanyarray(values)
     except ValueError:

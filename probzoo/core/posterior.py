@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from probzoo.core.checks import tail_of, whole_number
 from probzoo.core.errors import InputError, warn
 from probzoo.core.result import Result
 from probzoo.core.storage import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MAX_R_HAT = 1.05
 _MIN_ESS = 100
@@ -65,28 +68,20 @@ class Posterior(Result):
         tree = xarray.DataTree.from_dict(groups)
         return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """The chains, and the draws on each."""
+        return next(iter(self.draws.values())).shape[:2]
+
     def _draw_number(self, chain: Any, draw: Any) -> int:
         """Checked, and counted over all chains."""
-        chains, draws = next(iter(self.draws.values())).shape[:2]
+        chains, draws = self._shape
         first = whole_number("chain", chain, 0, chains - 1) * draws
         return first + whole_number("draw", draw, 0, draws - 1)
 
     def _labels(self) -> dict[str, list[Any]]:
         """The user's names for the elements of vectors in `draws`."""
         return {}
-
-    @staticmethod
-    def _verdict(problem: str | None, fit: Result) -> Record:
-        """`converged` and `notes`, from the chains' problem and what the fit said of the data."""
-        about_the_data = fit.notes if fit.converged else fit.notes[1:]
-        return {"converged": problem is None, "notes": (problem,) * (problem is not None) + about_the_data}
-
-    def _shared_record(self) -> Record:
-        return {"draws": self.draws, "converged": self.converged, "notes": self.notes}
-
-    @staticmethod
-    def _shared_fields(record: Record) -> Record:
-        return {"draws": record["draws"], "converged": record["converged"], "notes": tuple(record["notes"])}
 
     def _observed(self) -> tuple[np.ndarray, np.ndarray]:
         """The positions and the values of the observations that are not missing. A bare density has none."""
@@ -95,6 +90,47 @@ class Posterior(Result):
     def _pointwise_log_likelihood(self) -> np.ndarray:
         """log p(y_i | all other y, parameters), with the axes (chain, draw, observation)."""
         raise InputError("This posterior holds no observations, and so no pointwise log-likelihood.")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ModelPosterior(Posterior):
+    """A model's posterior. `fit` is the estimate on the same data."""
+
+    fit: Any
+
+    def table(self) -> pd.DataFrame:
+        """That of `fit`."""
+        return self.fit.table()
+
+    def plot(self) -> "Figure":
+        """That of `fit`."""
+        return self.fit.plot()
+
+    def __repr__(self) -> str:
+        title = repr(self.fit).replace(" fit:", " posterior:", 1).removesuffix(">")
+        return "{}, {} chains of {:,} draws>".format(title, *self._shape)
+
+    def _headline(self) -> dict[str, Any]:
+        return {**self.fit._headline(), **dict(zip(("chains", "draws"), self._shape, strict=True))}
+
+    def _record(self) -> Record:
+        return {
+            "draws": self.draws,
+            "converged": self.converged,
+            "notes": self.notes,
+            "fit": self.fit._record(),
+        }
+
+    @staticmethod
+    def _shared_fields(record: Record, fit: type[Result]) -> Record:
+        plain = {"draws": record["draws"], "converged": record["converged"], "notes": tuple(record["notes"])}
+        return {**plain, "fit": fit._restore(record["fit"])}
+
+    @staticmethod
+    def _verdict(problem: str | None, fit: Result) -> Record:
+        """`converged` and `notes`, from the chains' problem and what the fit said of the data."""
+        about_the_data = fit.notes if fit.converged else fit.notes[1:]
+        return {"converged": problem is None, "notes": (problem,) * (problem is not None) + about_the_data}
 
 
 def summarise(

@@ -65,6 +65,11 @@ class Regression:
         return inputs, _index(len(inputs), X)
 
 
+def rows_of(X: Any) -> int:
+    """Without a copy, for a limit that must hold before one is made. Zero for what is no table."""
+    return len(X) if getattr(X, "ndim", 0) or isinstance(X, list | tuple | range) else 0
+
+
 def as_regression(X: Any, y: Any) -> Regression:
     X = X.to_frame() if isinstance(X, pd.Series) else X
     y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
@@ -83,12 +88,16 @@ def as_regression(X: Any, y: Any) -> Regression:
     )
 
 
-def as_matrix(X: Any, one_row: bool = False, name: str = "X") -> np.ndarray:
-    """A vector is one column, unless `one_row`."""
+def check_values(name: str, X: Any) -> None:
     if (size := np.prod(getattr(X, "shape", 0), dtype=float)) > MAX_VALUES:
         raise InputError(
             f"{name} has {size:,.0f} values; the limit is {MAX_VALUES:,}. Use fewer rows or columns."
         )
+
+
+def as_matrix(X: Any, one_row: bool = False, name: str = "X") -> np.ndarray:
+    """A vector is one column, unless `one_row`."""
+    check_values(name, X)
     if isinstance(X, pd.DataFrame) and X.size:
         matrix = np.column_stack([float_array(f"{name}[{label!r}]", column) for label, column in X.items()])
     else:

@@ -1,6 +1,6 @@
 """One or several sequences of observations, checked once on entry."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,8 +65,10 @@ class Sequences:
         return pd.DataFrame({**leading, name: self.values, **columns}, index=index)
 
 
-def as_sequences(y: Any, argument: str = "y", limit: int = MAX_POINTS) -> Sequences:
-    """Accept a 1-D array, list or Series, or a list or dict of them."""
+def as_sequences(
+    y: Any, argument: str = "y", limit: int = MAX_POINTS, check: Callable[[int], None] | None = None
+) -> Sequences:
+    """Accept a 1-D array, list or Series, or a list or dict of them. `check` sees the size before a copy."""
     labels: pd.Index | None = None
     if isinstance(y, Mapping):
         labels, parts = storable(pd.Index(list(y), tupleize_cols=False)), list(y.values())
@@ -84,6 +86,8 @@ def as_sequences(y: Any, argument: str = "y", limit: int = MAX_POINTS) -> Sequen
     if size > limit:
         raise InputError(f"{argument} has {size:,} points; the limit is {limit:,}. Thin it or split it.")
 
+    if check is not None:
+        check(size)
     names = [argument] if labels is None else [f"{argument}[{label!r}]" for label in labels.tolist()]
     arrays = [_one_sequence(name, part) for name, part in zip(names, parts, strict=True)]
     values = arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

@@ -10,7 +10,9 @@ from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
 from probzoo.core.progress import progress_bar
-from probzoo.core.threads import thread_map
+from probzoo.core.running.checkpoints import carried
+from probzoo.core.running.jobs import spread
+from probzoo.core.running.scope import widened
 from probzoo.inference.sweeps import Sampler
 
 # Steps in one compiled call. Between calls the bar moves and Ctrl-C is heard.
@@ -34,24 +36,29 @@ def run_chains(
     `build(data)` makes the sampler inside the compiled code, so new data of the same shape compile nothing.
     `digest` sees each block of draws, and returns what is to be kept of it.
     """
-    keys = list(jax.random.split(key, len(positions)))
+    keys, kept = list(jax.random.split(key, len(positions))), []
     states = [build(data).init(position) for position in positions]
-    kept = []
 
-    def advance(job: tuple[int, int]) -> tuple[Any, dict[str, Array]]:
-        chain, first = job
-        return _run_block(build, keep, data, keys[chain], states[chain], first)
+    def advance(first: int, states: list[Any]) -> tuple[list[Any], list[np.ndarray]]:
+        jobs = [(keep, own, state, first) for own, state in zip(keys, states, strict=True)]
+        outcomes = spread(_advance, jobs, build, data)
+        wanted = slice(max(warmup - first, 0), warmup + draws - first)
+        block = [widened(np.array([own[name] for _, own in outcomes])[:, wanted]) for name in keep]
+        return [state for state, _ in outcomes], block
 
     with progress_bar("Sampling", warmup + draws, progress) as bar:
         for first in range(0, warmup + draws, _BLOCK):
-            outcomes = thread_map(advance, [(chain, first) for chain in range(len(states))])
-            states = [state for state, _ in outcomes]
-            wanted = slice(max(warmup - first, 0), warmup + draws - first)
-            kept.append(
-                digest({name: np.array([own[name] for _, own in outcomes])[:, wanted] for name in keep})
-            )
-            bar.update(min(_BLOCK, wanted.stop))
+            states, block = carried(partial(advance, first), states)
+            kept.append(digest(dict(zip(keep, block, strict=True))))
+            bar.update(min(_BLOCK, warmup + draws - first))
     return {name: np.concatenate([block[name] for block in kept], axis=1) for name in kept[0]}
+
+
+def _advance(
+    build: Callable[[Any], Sampler], data: Any, job: tuple[Any, ...]
+) -> tuple[Any, dict[str, Array]]:
+    keep, key, state, first = job
+    return _run_block(build, keep, data, key, state, first)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -40,9 +40,7 @@ class Mixture(NamedTuple):
     powers: Any
 
     def log_density(self, x: Float[Array, "points"]) -> Float[Array, "points"]:
-        constants = jnp.log(self.weights * self.powers / (2 * self.widths) + 1e-300) - gammaln(
-            1 / self.powers
-        )
+        constants = jnp.log(self.weights * self.powers / (2 * self.widths) + 1e-30) - gammaln(1 / self.powers)
         distances = jnp.abs(x[:, None] - self.centers) / self.widths + 1e-12
         return jax.nn.logsumexp(constants - distances**self.powers, 1)
 
@@ -62,8 +60,8 @@ def fit_mixture(values: np.ndarray, rng: np.random.Generator) -> Mixture:
     starts = Mixture(np.log(weights.T + 1e-9), centers, np.zeros_like(centers), np.ones_like(centers))
     judged = np.quantile(values, (np.arange(_JUDGED) + 0.5) / _JUDGED, method="inverted_cdf")
     found, fits = jax.device_get(_approximate(starts, used, judged, jax_key(rng)))
-    best = np.argmax(len(values) * fits - (4 * used.sum(1) - 1) * np.log(len(values)) / 2)
-    return Mixture(*(own[best, used[best]] for own in found))
+    best = np.argmax(len(values) * fits.astype(float) - (4 * used.sum(1) - 1) * np.log(len(values)) / 2)
+    return Mixture(*(own[best, used[best]].astype(float) for own in found))
 
 
 @jax.jit
@@ -72,7 +70,9 @@ def _approximate(starts: Mixture, used: Array, values: Array, key: Array) -> tup
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, _STEPS))
     # One value from each stratum of the sorted ones, so that every batch sees the tails.
     batches = values[
-        jax.random.randint(key, (_STEPS, _BATCH), 0, _JUDGED // _BATCH)
+        jax.random.randint(
+            key, (_STEPS, _BATCH), 0, _JUDGED // _BATCH, jnp.int32
+        )  # the same in either precision
         + np.arange(0, _JUDGED, _JUDGED // _BATCH)
     ]
 

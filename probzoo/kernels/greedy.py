@@ -27,5 +27,9 @@ def greedy_design(
         return (rows.at[stage].set(row), covariances - row * (covariances[best] / root), left), best
 
     prior = correlation(0 * offsets[:1], offsets, ones)[0]
-    start = jnp.zeros((size, len(offsets)), prior.dtype), prior, jnp.ones_like(prior) + nugget
+    start: tuple[Array, ...] = (
+        jnp.zeros((size, len(offsets)), prior.dtype),
+        prior,
+        jnp.ones_like(prior) + nugget,
+    )
     return lax.scan(step, start, jnp.arange(size))[1]

@@ -6,17 +6,22 @@ All four take the same arguments:
     transition[i, j]       p(x_t = j | x_{t-1} = i)
     log_likelihoods[t, k]  log p(y_t | x_t = k); a row of NaN is a missing observation
     starts[t]              True where a new sequence begins
+    parallel               Whether to work in parallel over time. By default, all devices but a CPU do
 
 Ragged sequences are laid end to end and marked in `starts`, so nothing is padded.
 A probability of exactly zero is a fixed part of the model: its gradient is zero.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Integer, PRNGKeyArray
+
+from probzoo.core.running.scope import on_cpu
+from probzoo.kernels import time_parallel
 
 Initial = Float[Array, "states"]
 Transition = Float[Array, "states states"]
@@ -36,24 +41,40 @@ class Smoothed(NamedTuple):
     transition_counts: Transition  # expected number of steps from i to j
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="parallel")
 def forward(
-    initial: Initial, transition: Transition, log_likelihoods: ByState, starts: Starts | None = None
+    initial: Initial,
+    transition: Transition,
+    log_likelihoods: ByState,
+    starts: Starts | None = None,
+    *,
+    parallel: bool | None = None,
 ) -> Filtered:
     """Filter: a_t(j) is proportional to p(y_t | j) * sum_i a_{t-1}(i) P_ij."""
-    log_evidence, log_filtered = _filter(*_prepare(initial, transition, log_likelihoods, starts))
+    log_evidence, log_filtered = _filter(*_prepare(initial, transition, log_likelihoods, starts), parallel)
     return Filtered(log_evidence.sum(), jnp.exp(log_filtered))
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="parallel")
 def forward_backward(
-    initial: Initial, transition: Transition, log_likelihoods: ByState, starts: Starts | None = None
+    initial: Initial,
+    transition: Transition,
+    log_likelihoods: ByState,
+    starts: Starts | None = None,
+    *,
+    parallel: bool | None = None,
 ) -> Smoothed:
     """Smooth: p(x_t = i, x_{t+1} = j | y) = p(x_{t+1} = j | y) * a_t(i) P_ij / sum_k a_t(k) P_kj."""
     log_initial, log_transition, log_likelihoods, starts = _prepare(
         initial, transition, log_likelihoods, starts
     )
-    log_evidence, log_filtered = _filter(log_initial, log_transition, log_likelihoods, starts)
+    if in_parallel(parallel):
+        # These are the derivatives of the log-likelihood, and those of a parallel filter are parallel too.
+        value, (counts, probs) = jax.value_and_grad(
+            lambda *logs: _filter(log_initial, logs[0], logs[1], starts, True)[0].sum(), (0, 1)
+        )(log_transition, log_likelihoods)
+        return Smoothed(value, jnp.maximum(probs, 0), jnp.maximum(counts, 0))
+    log_evidence, log_filtered = _filter(log_initial, log_transition, log_likelihoods, starts, False)
 
     def step(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         (later, counts), (log_now, ends) = carry, row
@@ -66,9 +87,14 @@ def forward_backward(
     return Smoothed(log_evidence.sum(), probs, counts)
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="parallel")
 def viterbi(
-    initial: Initial, transition: Transition, log_likelihoods: ByState, starts: Starts | None = None
+    initial: Initial,
+    transition: Transition,
+    log_likelihoods: ByState,
+    starts: Starts | None = None,
+    *,
+    parallel: bool | None = None,
 ) -> Path:
     """The most probable path: d_t(j) = log p(y_t | j) + max_i (d_{t-1}(i) + log P_ij)."""
     log_initial, log_transition, log_likelihoods, starts = _prepare(
@@ -80,29 +106,39 @@ def viterbi(
         routes = (best - best.max())[:, None] + jnp.where(start, log_initial, log_transition)
         return routes.max(0) + log_likelihood, routes.argmax(0).astype(_pointer_type(len(best)))
 
-    best, pointers = lax.scan(step, jnp.zeros_like(log_initial), (log_likelihoods, starts))
-    return jnp.append(_follow(pointers, best.argmax(), reverse=True)[1:], best.argmax())
+    if in_parallel(parallel):
+        best, pointers = time_parallel.scan_chain(
+            step, partial(jnp.max, axis=0), log_initial, log_transition, log_likelihoods, starts
+        )
+    else:
+        best, pointers = lax.scan(step, jnp.zeros_like(log_initial), (log_likelihoods, starts))
+    return jnp.append(_follow(pointers, best.argmax(), True, parallel)[1:], best.argmax())
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="parallel")
 def backward_sample(
     key: PRNGKeyArray,
     initial: Initial,
     transition: Transition,
     log_likelihoods: ByState,
     starts: Starts | None = None,
+    *,
+    parallel: bool | None = None,
 ) -> Path:
     """Draw a path from p(x | y): filter, then draw x_t in proportion to a_t(i) P_{i, x_{t+1}}."""
     log_initial, log_transition, log_likelihoods, starts = _prepare(
         initial, transition, log_likelihoods, starts
     )
-    _, log_filtered = _filter(log_initial, log_transition, log_likelihoods, starts)
+    _, log_filtered = _filter(log_initial, log_transition, log_likelihoods, starts, parallel)
     log_weights = log_filtered.T[:, None] + jnp.where(_ends(starts), 0, log_transition[..., None])
-    return draw_linked_states(key, jnp.exp(_normalise(log_weights)[1]), reverse=True)
+    return draw_linked_states(key, jnp.exp(_normalise(log_weights)[1]), reverse=True, parallel=parallel)
 
 
 def draw_linked_states(
-    key: PRNGKeyArray, weights: Float[Array, "states neighbour time"], reverse: bool
+    key: PRNGKeyArray,
+    weights: Float[Array, "states neighbour time"],
+    reverse: bool,
+    parallel: bool | None = None,
 ) -> Path:
     """Draw x_t in proportion to weights[:, x_{t-1}, t], or to weights[:, x_{t+1}, t] if `reverse`.
 
@@ -115,10 +151,19 @@ def draw_linked_states(
     pointers = jnp.zeros(weights.shape[1:], _pointer_type(len(weights)))
     for partial_sum in cumulative[:-1]:
         pointers += partial_sum <= threshold
-    return _follow(pointers.T, jnp.array(0), reverse)
+    return _follow(pointers.T, jnp.array(0), reverse, parallel)
 
 
-def _follow(pointers: Integer[Array, "time states"], state: Int[Array, ""], reverse: bool) -> Path:
+def in_parallel(asked: bool | None = None) -> bool:
+    return not on_cpu() if asked is None else asked
+
+
+def _follow(
+    pointers: Integer[Array, "time states"], state: Int[Array, ""], reverse: bool, parallel: bool | None
+) -> Path:
+    if in_parallel(parallel):
+        return time_parallel.follow(pointers, state, reverse)
+
     def step(state: Array, row: Array) -> tuple[Array, Array]:
         # With an 8-bit index, XLA does the time index in 8 bits too, and the path repeats every 256 steps.
         state = row[state].astype(int)
@@ -141,7 +186,11 @@ def _prepare(
 
 
 def _filter(
-    log_initial: Initial, log_transition: Transition, log_likelihoods: ByState, starts: Starts
+    log_initial: Initial,
+    log_transition: Transition,
+    log_likelihoods: ByState,
+    starts: Starts,
+    parallel: bool | None,
 ) -> tuple[Float[Array, "time"], ByState]:
     def step(log_previous: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         log_likelihood, start = row
@@ -149,6 +198,9 @@ def _filter(
         log_evidence, log_filtered = _normalise(log_predicted + log_likelihood)
         return log_filtered, (log_evidence, log_filtered)
 
+    if in_parallel(parallel):
+        given = log_initial, log_transition, log_likelihoods, starts
+        return time_parallel.scan_chain(step, lambda logs: _normalise(logs)[0], *given)[1]
     return lax.scan(step, log_initial, (log_likelihoods, starts))[1]
 
 

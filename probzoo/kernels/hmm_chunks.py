@@ -23,7 +23,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
-from probzoo.kernels.hmm import Initial, Path, Transition, draw_linked_states
+from probzoo.kernels import time_parallel
+from probzoo.kernels.hmm import Initial, Path, Transition, draw_linked_states, in_parallel
 
 MIN_PROBABILITY = 1e-12
 
@@ -184,6 +185,9 @@ def _predict(chunks: Chunks, weights: Array, start: Array, total: Array | int) -
 
 
 def _pass_through(matrices: Float[Array, "lanes states states"], reverse: bool) -> Message:
+    if in_parallel():
+        return time_parallel.pass_through(matrices, reverse)
+
     def step(message: Array, matrix: Array) -> _Pair:
         passed = (message[:, None] * matrix).sum(0)
         return passed / passed.sum(), message

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 from jax import lax
 
+from probzoo.core.running.scope import on_cpu
+
 
 def over_lanes(function: Callable[..., Any], *arrays: Any) -> Any:
     """`vmap(function)(*arrays)`, for functions that factor or solve.
@@ -13,6 +15,6 @@ def over_lanes(function: Callable[..., Any], *arrays: Any) -> Any:
     On a CPU it is a compiled loop. JAX's batched LAPACK calls wait for the thread pool that they run on,
     so two at once can hang, and a loop is as fast.
     """
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         return lax.map(lambda lane: function(*lane), arrays)
     return jax.vmap(function)(*arrays)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,12 +34,15 @@ def as_chunks(initial, transition, log_likelihoods, starts, steps):
     )
 
 
+@pytest.mark.parametrize("parallel", [False, True])
 @given(st.integers(0, 999), st.booleans(), st.booleans(), st.booleans(), st.sampled_from([1.0, 2000.0]))
-def test_recursions_equal_enumeration(seed, zeros, gaps, ragged, contrast):
+def test_recursions_equal_enumeration(parallel, seed, zeros, gaps, ragged, contrast):
     arguments = problem(seed, zeros=zeros, gaps=gaps, ragged=ragged, contrast=contrast)
     exact = enumerate_paths(*arguments)
     with jax.enable_x64(True):
-        filtered, smoothed, path = forward(*arguments), forward_backward(*arguments), viterbi(*arguments)
+        filtered, smoothed, path = (
+            own(*arguments, parallel=parallel) for own in (forward, forward_backward, viterbi)
+        )
     np.testing.assert_allclose([filtered.log_likelihood, smoothed.log_likelihood], exact.log_likelihood)
     np.testing.assert_allclose(smoothed.probs, exact.state_probs, atol=1e-10)
     np.testing.assert_allclose(smoothed.transition_counts, exact.transition_counts, atol=1e-10)
@@ -45,6 +50,16 @@ def test_recursions_equal_enumeration(seed, zeros, gaps, ragged, contrast):
     np.testing.assert_allclose(filtered.probs[3], so_far.state_probs[-1], atol=1e-10)
     chosen = (exact.paths == np.asarray(path)).all(1)
     np.testing.assert_allclose(exact.path_probs[chosen], exact.path_probs.max())
+
+
+@given(st.integers(0, 999), st.booleans(), st.booleans(), st.sampled_from([1.0, 2000.0]))
+def test_long_chains_in_parallel_equal_the_plain_recursions(seed, zeros, ragged, contrast):
+    arguments = problem(seed, 700, zeros=zeros, ragged=ragged, contrast=contrast)
+    with jax.enable_x64(True):
+        for kernel in (forward, forward_backward, viterbi, partial(backward_sample, jax.random.key(seed))):
+            both = (jax.tree.leaves(kernel(*arguments, parallel=flag)) for flag in (True, False))
+            for left, right in zip(*both, strict=True):
+                np.testing.assert_allclose(left, right, atol=1e-8)
 
 
 @pytest.mark.usefixtures("x64")

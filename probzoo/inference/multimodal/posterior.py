@@ -58,7 +58,7 @@ class SAMCPosterior(Posterior):
         return figure
 
     def __repr__(self) -> str:
-        chains, draws = next(iter(self.draws.values())).shape[:2]
+        chains, draws = self._shape
         return (
             f"<Pop-SAMC posterior: {chains} chains of {draws:,} draws, from {self.evaluations:,} evaluations>"
         )

@@ -12,8 +12,9 @@ import numpy as np
 from probzoo.core.checks import generator, jax_key, number_between, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains, mixing_problem
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
+from probzoo.core.running.checkpoints import Checkpoint, resuming
+from probzoo.core.running.options import running
 from probzoo.inference.flatness import histogram_problem
 from probzoo.inference.multimodal.descent import SWEEPS
 from probzoo.inference.multimodal.estimates import band_table, resampled
@@ -37,6 +38,8 @@ def run_pop_samc(
     barrier: float = 20.0,
     seed: int = 0,
     progress: bool | None = None,
+    device: Any = None,
+    checkpoint: Checkpoint = None,
 ) -> SAMCPosterior:
     """Sample a continuous target that may have many modes. It needs no gradients and no tuning.
 
@@ -50,18 +53,27 @@ def run_pop_samc(
         barrier: How far above the target's usual energies the walkers are made to climb.
         seed: The same seed gives the same result.
         progress: Whether to show a progress bar. By default, long runs do in a terminal or notebook.
+        device, checkpoint: How it runs, as docs/devices.md describes. The walkers share one device.
     """
     draws, chains = draws_and_chains(draws, chains, 128)
     walkers, barrier = chains * _WALKERS_PER_CHAIN, number_between("barrier", barrier, 0)
     steps = whole_number("evaluations", evaluations, _LEAST_STEPS * walkers) / walkers / ROUNDS
     keeps, rng = min(max(math.ceil(draws / KEPT_ROUNDS), 10), int(steps)), generator(seed)
     thin = round(steps / keeps)
-    with float64(), progress_bar("Sampling", ROUNDS, progress) as bar:
+    with (
+        running(device, "float64", None, "its energies may be large"),
+        progress_bar("Sampling", ROUNDS, progress) as bar,
+    ):
         flat = _as_target(target, initial, tuple(args), dict(kwargs or {}), walkers, rng)
         variables = jax.jit(jax.vmap(flat.variables))
         values = sum(leaf.size for leaf in jax.eval_shape(variables, flat.starts).values())
         check_kept(draws, chains, values // chains)
-        outcome = run_stages(flat, keeps, thin, barrier, rng, bar.update)
+        # A function cannot be compared with the last run's, but its values can, to the digits that last.
+        energies = (
+            None if checkpoint is None else jax.lax.map(flat.log_density, flat.starts).astype("float32")
+        )
+        with resuming(checkpoint, energies, flat.starts, keeps, thin, barrier, seed):
+            outcome = run_stages(flat, keeps, thin, barrier, rng, bar.update)
         # Walker after walker, so that ArviZ sees both a walker's slow steps and walkers that disagree.
         positions, _, log_weights = (a.swapaxes(0, 1).reshape(-1, *a.shape[2:]) for a in outcome.draws)
         weighted = {

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from probzoo.core.checks import jax_key
-from probzoo.core.threads import thread_map
+from probzoo.core.running.checkpoints import recorded
+from probzoo.core.running.jobs import spread
 from probzoo.inference.partitions import Partition
 from probzoo.inference.population import SAMCState, decaying_gain, pop_samc
 from probzoo.inference.proposals import Proposal
@@ -86,11 +87,15 @@ class Walk:
         members = self.members.reshape(_JOBS, populations, _LANES // populations, -1)
         thetas = self.theta.reshape(members.shape)[:, :, 0]
         plateau = float(plateau) * (self.method != "rjmcmc")
-        shared = self.space, self.least, self.desired, plateau, rounds_before * _STEPS
-        jobs = [(jax_key(self._rng), *pair) for pair in zip(members, thetas, strict=True)]
-        outcomes = jax.device_get(thread_map(lambda job: _round(*shared, *job), jobs))
-        theta, kept = jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes)
-        kept = Round._make(array.reshape(WALKERS, *array.shape[2:]) for array in kept)
+        settings = self.least, self.desired, plateau, rounds_before * _STEPS
+        jobs = [(*settings, jax_key(self._rng), *pair) for pair in zip(members, thetas, strict=True)]
+
+        def moved() -> list[np.ndarray]:
+            outcomes = jax.device_get(spread(_job, jobs, self.space))
+            return [np.concatenate(parts) for parts in zip(*outcomes, strict=True)]
+
+        theta, *arrays = recorded(moved)
+        kept = Round._make(array.reshape(WALKERS, *array.shape[2:]) for array in arrays)
         self.members, self.theta = kept.members[:, -1], self.shared(theta.reshape(WALKERS, -1))
         if self.archive is None:
             return kept
@@ -113,6 +118,10 @@ class Walk:
     def shared(self, values: Float[np.ndarray, "walkers regions"]) -> Float[np.ndarray, "walkers regions"]:
         """Each walker's values, averaged over its population."""
         return values if self.method == "samc" else np.tile(values.mean(0), (WALKERS, 1))
+
+
+def _job(space: Space, job: tuple[Any, ...]) -> list[Array]:
+    return jax.tree.leaves(_round(space, *job))
 
 
 @jax.jit

@@ -10,10 +10,10 @@ import pandas as pd
 import scipy  # its submodules load on first use
 
 from probzoo.core.outcomes import Outcomes
-from probzoo.core.precision import float64
 from probzoo.core.result import Result
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.scope import float64
 from probzoo.core.storage import Axes, Record
-from probzoo.core.threads import serial_blas
 from probzoo.kernels.latent_process import Factor, Latent
 from probzoo.models.binary import outlook
 from probzoo.models.binary.estimation import Estimate, Evidence, factorise, solve, variances_of

@@ -1,8 +1,9 @@
 """From an outlook to probabilities: along a known history, and along simulated ones."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,15 @@ from jax import Array, lax
 from probzoo.core.checks import generator, jax_key, tail_of, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.outcomes import zeros_and_ones
-from probzoo.core.precision import float64
 from probzoo.core.prediction import Prediction
 from probzoo.core.regression import check_row_order
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.jobs import spread
+from probzoo.core.running.scope import float64
 from probzoo.kernels.logit_normal import logit_normal_moments
 from probzoo.models.binary.outlook import Outlook
 from probzoo.models.binary.problem import MAX_TIMES, Problem, Terms
+from probzoo.models.emulation.batches import predicting
 from probzoo.models.emulation.student import student_interval
 
 _PATHS = 1000  # for a prediction without its history
@@ -27,6 +31,13 @@ _CHUNK_VALUES, _MAX_VALUES = 4_000_000, 200_000_000
 _NORMAL = 1e7  # degrees of freedom
 
 moments = jax.jit(logit_normal_moments)
+
+
+class _Tile(NamedTuple):
+    first: int
+    size: int
+    paths: int
+    key: Array
 
 
 class Forecast:
@@ -57,56 +68,51 @@ class Forecast:
 
     def predict(self, level: float, seed: Any, paths: int = _PATHS) -> Prediction:
         """Logit-normal at each time whose lags are known, and from simulated series after that."""
-        tail, rng = tail_of(level), generator(seed)
+        tail_of(level)
         exact = min(self.known + 1, self.times) if self.problem.terms.lags else self.times
         paths = 0 if exact == self.times else paths
-        parts = []
-        for count, (centers, scales), (probs, _) in self._chunks(paths, rng):
-            with float64():
-                means, variances, _ = (np.asarray(part)[:, :count] for part in moments(centers, scales))
-            flat = [
-                part[:, :count].reshape(self.components, -1).T for part in (centers, np.maximum(scales, 1e-9))
-            ]
-            ends = scipy.special.expit(student_interval(flat[0], flat[1], _NORMAL, level)).reshape(
-                2, count, -1
-            )
-            own = np.array([means.mean(0), np.sqrt(variances.mean(0) + means.var(0)), *ends])
-            if paths:
-                later = probs[:, :count, exact:]
-                own[..., exact:] = [
-                    later.mean(0),
-                    later.std(0),
-                    *np.quantile(later, [tail, 1 - tail], axis=0),
-                ]
-            parts.append(own)
+        parts = self._in_tiles(partial(Forecast._summarised, level=level, exact=exact), paths, seed)
         mean, sd, lower, upper = np.concatenate(parts, axis=1).reshape(4, *self.shape)
         return Prediction(mean, sd, lower, upper, self.problem.data.long_index(self.index, self.times))
 
     def emulate(self, draws: Any, seed: Any) -> np.ndarray:
-        paths, rng = (
-            1 if draws is None else whole_number("draws", draws, 1, _MAX_VALUES // self.series.size),
-            generator(seed),
-        )
-        parts = [outcomes[:, :count] for count, _, (_, outcomes) in self._chunks(paths, rng)]
+        paths = 1 if draws is None else whole_number("draws", draws, 1, _MAX_VALUES // self.series.size)
+        parts = self._in_tiles(Forecast._outcomes, paths, seed)
         drawn = np.concatenate(parts, axis=1).astype(int).reshape(paths, *self.shape)
         return drawn[0] if draws is None else drawn
 
-    def _chunks(self, paths: int, rng: np.random.Generator) -> Any:
-        problem = self.problem
+    def _in_tiles(self, work: Callable[..., np.ndarray], paths: int, seed: Any) -> list[np.ndarray]:
+        problem, rng = self.problem, generator(seed)
         each = max(self.times * max(paths, 65 * self.components), problem.times * len(problem.inputs))
         size = int(np.clip(2 ** int(np.log2(_CHUNK_VALUES / each)), 1, 256 if len(self.unit) > 4 else 4))
-        for first in range(0, len(self.unit), size):
-            rows = np.minimum(np.arange(first, first + size), len(self.unit) - 1)
-            with float64():
-                given = (
-                    self.outlook(self.unit[rows]),
-                    problem.box.basis(self.unit[rows]),
-                    problem.origin,
-                    self.series[rows],
-                    self.known,
-                )
-                outcome = jax.device_get(_along(problem.terms, paths, *given, jax_key(rng)))
-            yield min(size, len(self.unit) - first), *outcome
+        with float64(), serial_blas():
+            tiles = [_Tile(first, size, paths, jax_key(rng)) for first in range(0, len(self.unit), size)]
+            return spread(work, tiles, self)
+
+    def _summarised(self, tile: _Tile, level: float, exact: int) -> np.ndarray:
+        count, (centers, scales), (probs, _) = self._run(tile)
+        means, variances, _ = (np.asarray(part)[:, :count] for part in moments(centers, scales))
+        flat = [
+            part[:, :count].reshape(self.components, -1).T for part in (centers, np.maximum(scales, 1e-9))
+        ]
+        ends = scipy.special.expit(student_interval(flat[0], flat[1], _NORMAL, level)).reshape(2, count, -1)
+        own = np.array([means.mean(0), np.sqrt(variances.mean(0) + means.var(0)), *ends])
+        if tile.paths:
+            later, tail = probs[:, :count, exact:], tail_of(level)
+            own[..., exact:] = [later.mean(0), later.std(0), *np.quantile(later, [tail, 1 - tail], axis=0)]
+        return own
+
+    def _outcomes(self, tile: _Tile) -> np.ndarray:
+        count, _, (_, outcomes) = self._run(tile)
+        return outcomes[:, :count]
+
+    def _run(self, tile: _Tile) -> Any:
+        """How many of its rows are real, and what `_along` gives for them."""
+        problem, (first, size, paths, key) = self.problem, tile
+        rows = np.minimum(np.arange(first, first + size), len(self.unit) - 1)
+        unit = self.unit[rows]
+        given = self.outlook(unit), problem.box.basis(unit), problem.origin, self.series[rows], self.known
+        return min(size, len(self.unit) - first), *jax.device_get(_along(problem.terms, paths, *given, key))
 
     def _history(self, X: Any, history: Any) -> np.ndarray:
         names = self.problem.data.times
@@ -201,7 +207,15 @@ class Forecasts:
     """`predict` and `emulate`, for a fit and for a posterior."""
 
     def predict(
-        self, X: Any, history: Any = None, *, times: int | None = None, level: float = 0.95, seed: int = 0
+        self,
+        X: Any,
+        history: Any = None,
+        *,
+        times: int | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+        device: Any = None,
+        executor: Executor | None = None,
     ) -> Prediction:
         """The probability of a one, for each row of X and each time.
 
@@ -212,8 +226,10 @@ class Forecasts:
             times: How many to predict. By default, as many as `history` has, or else as were fitted.
             level: Of the intervals.
             seed: For the simulated series.
+            device, executor: How it runs, as docs/devices.md describes.
         """
-        return self._forecast(X, history, times).predict(level, seed)
+        with predicting(device, executor):
+            return self._forecast(X, history, times).predict(level, seed)
 
     def emulate(
         self,

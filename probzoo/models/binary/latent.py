@@ -11,7 +11,7 @@ from jax import Array, lax
 from probzoo.core.checks import generator, jax_key, one_of, whole_number
 from probzoo.core.errors import ConvergenceWarning, warn
 from probzoo.core.posterior import check_kept, draws_and_chains, mixing_problem
-from probzoo.core.precision import float64
+from probzoo.core.running.scope import float64
 from probzoo.inference.chains import run_chains
 from probzoo.inference.sweeps import Position, Sampler, accept, gibbs
 from probzoo.kernels.kriging import JITTER

@@ -1,21 +1,23 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from probzoo.core.checks import generator, one_of, true_or_false, whole_number
+from probzoo.core.checks import generator, one_of, settle, true_or_false, whole_number
 from probzoo.core.outcomes import Outcomes, as_outcomes
 from probzoo.core.posterior import check_kept, draws_and_chains
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
-from probzoo.core.threads import serial_blas
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.checkpoints import Checkpoint, resuming
+from probzoo.core.running.options import running
 from probzoo.kernels.correlations import Correlation
 from probzoo.models.binary.estimation import Evidence
 from probzoo.models.binary.fit import BinaryGPFit
 from probzoo.models.binary.problem import Problem
 from probzoo.models.binary.simulation import Simulation, simulate
-from probzoo.models.emulation.settings import correlation_settings, settle
+from probzoo.models.emulation.settings import ILL_CONDITIONED, correlation_settings
 from probzoo.models.emulation.simulation import design
 
 if TYPE_CHECKING:
@@ -62,7 +64,17 @@ class BinaryGP:
         method = {"method": one_of("method", self.method, ("laplace", "pqpl"))}
         settle(self, {**orders, **flags, **method, **correlation_settings(self.correlation, self.power)})
 
-    def fit(self, X: Any, Y: Any, *, seed: int = 0, progress: bool | None = None) -> BinaryGPFit:
+    def fit(
+        self,
+        X: Any,
+        Y: Any,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+    ) -> BinaryGPFit:
         """Estimate the coefficients, the lengths and the scales.
 
         Args:
@@ -70,9 +82,11 @@ class BinaryGP:
             Y: A row for each run and a column for each time, or a vector. 0 and 1, booleans, or no and yes.
             seed: The fit draws nothing at random.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor: How it runs, as docs/devices.md describes.
         """
-        generator(seed)
-        return self._fit(as_outcomes(X, Y), progress)._announced()
+        with running(device, precision, executor, ILL_CONDITIONED):
+            generator(seed)
+            return self._fit(as_outcomes(X, Y), progress)._announced()
 
     def sample(
         self,
@@ -84,18 +98,27 @@ class BinaryGP:
         warmup: int = 200,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> "BinaryGPPosterior":
         """Draw the exact posterior of the coefficients, the lengths, the scales and the latent process."""
         from probzoo.models.binary.posterior import BinaryGPPosterior
         from probzoo.models.binary.sampling import sample
 
-        data, rng = as_outcomes(X, Y), generator(seed)
-        (draws, chains), warmup = draws_and_chains(draws, chains), whole_number("warmup", warmup, 0)
-        check_kept(draws, chains, len(Problem(self, data).inputs) * data.response.shape[1], "latent values")
-        fit = replace(self, method="laplace")._fit(data, progress)
-        with float64():
+        with (
+            running(device, precision, executor, ILL_CONDITIONED),
+            resuming(checkpoint, self, X, Y, draws, chains, warmup, seed),
+        ):
+            data, rng = as_outcomes(X, Y), generator(seed)
+            (draws, chains), warmup = draws_and_chains(draws, chains), whole_number("warmup", warmup, 0)
+            check_kept(
+                draws, chains, len(Problem(self, data).inputs) * data.response.shape[1], "latent values"
+            )
+            fit = replace(self, method="laplace")._fit(data, progress)
             drawn = sample(fit, rng, chains=chains, warmup=warmup, draws=draws, progress=progress)
-        return BinaryGPPosterior._of(fit, drawn)._announced()
+            return BinaryGPPosterior._of(fit, drawn)._announced()
 
     def simulate(
         self,
@@ -137,5 +160,5 @@ class BinaryGP:
 
     def _fit(self, data: Outcomes, progress: bool | None) -> BinaryGPFit:
         problem = Problem(self, data)
-        with float64(), serial_blas(), progress_bar("Fitting", None, progress) as bar:
+        with serial_blas(), progress_bar("Fitting", None, progress) as bar:
             return BinaryGPFit._of(self, problem, Evidence(problem, bar.update).fit(self.method))

@@ -101,6 +101,4 @@ class BinaryGPPosterior(Forecasts, EmulatorPosterior):
 
     @classmethod
     def _restore(cls, record: Record) -> Self:
-        return cls(
-            **cls._shared_fields(record), fit=BinaryGPFit._restore(record["fit"]), _latent=record["latent"]
-        )
+        return cls(**cls._shared_fields(record, BinaryGPFit), _latent=record["latent"])

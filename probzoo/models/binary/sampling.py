@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from probzoo.core.checks import jax_key
-from probzoo.core.threads import serial_blas
+from probzoo.core.running.blas import serial_blas
 from probzoo.inference.chains import run_chains
 from probzoo.inference.hamiltonian import split_hamiltonian
 from probzoo.inference.sweeps import Position, Sampler, accept, gibbs
@@ -167,69 +167,68 @@ def _start(process: Process, target: Target, logs: Array, key: Array) -> dict[st
 
 @cache  # compiled code is kept for each function object
 def _builder(process: Process) -> Any:
-    def build(target: Target) -> Sampler:
-        def slice_latent(key: Array, position: Position) -> Position:
-            gaussian = position["gaussian"]
+    return partial(_build, process)
 
-            # The map is linear, so the deviation goes round the ellipse with its noise, and need not be
-            # redone.
-            def direction(key: Array, _: Any) -> Any:
-                noise = _noise(key, target.design)
-                return noise, gaussian.deviation(target.design, noise)
 
-            def log_density(point: Any) -> Array:
-                return gaussian.remainder(target, point[1][2])
+def _build(process: Process, target: Target) -> Sampler:
+    def slice_latent(key: Array, position: Position) -> Position:
+        gaussian = position["gaussian"]
 
-            move, point = (
-                elliptical_proposal(log_density, direction, jnp.zeros(())),
-                (position["noise"], position["deviation"]),
-            )
-            state = EllipSliceState(point, log_density(point))
-            state, _ = lax.scan(
-                lambda state, own: (move(own, state)[0], None), state, jax.random.split(key, _SLICES)
-            )
-            return _latent(gaussian, *state.position)
+        # The map is linear, so the deviation goes round the ellipse with its noise, and need not be
+        # redone.
+        def direction(key: Array, _: Any) -> Any:
+            noise = _noise(key, target.design)
+            return noise, gaussian.deviation(target.design, noise)
 
-        def glide(key: Array, position: Position) -> Position:
-            gaussian = position["gaussian"]
-            noise, unravel = ravel_pytree(position["noise"])
+        def log_density(point: Any) -> Array:
+            return gaussian.remainder(target, point[1][2])
 
-            def remainder(own: Array) -> tuple[Array, Any]:
-                deviation = gaussian.deviation(target.design, unravel(own))
-                return gaussian.remainder(target, deviation[2]), deviation
+        move, point = (
+            elliptical_proposal(log_density, direction, jnp.zeros(())),
+            (position["noise"], position["deviation"]),
+        )
+        state = EllipSliceState(point, log_density(point))
+        state, _ = lax.scan(
+            lambda state, own: (move(own, state)[0], None), state, jax.random.split(key, _SLICES)
+        )
+        return _latent(gaussian, *state.position)
 
-            moved, deviation = split_hamiltonian(key, remainder, noise)
-            return _latent(gaussian, unravel(moved), deviation)
+    def glide(key: Array, position: Position) -> Position:
+        gaussian = position["gaussian"]
+        noise, unravel = ravel_pytree(position["noise"])
 
-        def log_joint(position: Position) -> Array:
-            gaussian = position["gaussian"]
-            return gaussian.log_density + gaussian.remainder(target, position["deviation"][2])
+        def remainder(own: Array) -> tuple[Array, Any]:
+            deviation = gaussian.deviation(target.design, unravel(own))
+            return gaussian.remainder(target, deviation[2]), deviation
 
-        def move_lengths(key: Array, position: Position) -> Position:
-            """A Student draw around the center, or else a random walk, in case that fits badly."""
-            keys, size = jax.random.split(key, 4), len(target.center)
-            here, jump = (
-                jnp.linalg.solve(target.root, position["logs"] - target.center),
-                jax.random.normal(keys[0], (size,)),
-            )
-            afresh = jax.random.bernoulli(keys[1], 0.5)
-            stretch = jnp.sqrt(_TAILS / (jax.random.normal(keys[2], (_TAILS,)) ** 2).sum())
-            there = jnp.where(afresh, stretch * jump, here + jump * 1.5 * stretch / size**0.5)
-            correction = (
-                afresh * (_TAILS + size) / 2 * jnp.log((_TAILS + there @ there) / (_TAILS + here @ here))
-            )
-            trial = _position(process, target, target.center + target.root @ there, position["noise"])
-            taken = accept(keys[3], log_joint(trial) - log_joint(position) + correction)
-            return jax.tree.map(partial(jnp.where, taken), trial, dict(position))
+        moved, deviation = split_hamiltonian(key, remainder, noise)
+        return _latent(gaussian, unravel(moved), deviation)
 
-        def rounds(key: Array, position: Position) -> Position:
-            def one(own: Position, keys: Array) -> tuple[Position, None]:
-                own = {**own, **glide(keys[0], own)}
-                return move_lengths(keys[1], own), None
+    def log_joint(position: Position) -> Array:
+        gaussian = position["gaussian"]
+        return gaussian.log_density + gaussian.remainder(target, position["deviation"][2])
 
-            keys = jax.random.split(key, (4 if _is_small(target.design) else 2, 2))
-            return lax.scan(one, position, keys)[0]
+    def move_lengths(key: Array, position: Position) -> Position:
+        """A Student draw around the center, or else a random walk, in case that fits badly."""
+        keys, size = jax.random.split(key, 4), len(target.center)
+        here, jump = (
+            jnp.linalg.solve(target.root, position["logs"] - target.center),
+            jax.random.normal(keys[0], (size,)),
+        )
+        afresh = jax.random.bernoulli(keys[1], 0.5)
+        stretch = jnp.sqrt(_TAILS / (jax.random.normal(keys[2], (_TAILS,)) ** 2).sum())
+        there = jnp.where(afresh, stretch * jump, here + jump * 1.5 * stretch / size**0.5)
+        correction = afresh * (_TAILS + size) / 2 * jnp.log((_TAILS + there @ there) / (_TAILS + here @ here))
+        trial = _position(process, target, target.center + target.root @ there, position["noise"])
+        taken = accept(keys[3], log_joint(trial) - log_joint(position) + correction)
+        return jax.tree.map(partial(jnp.where, taken), trial, dict(position))
 
-        return gibbs([slice_latent if target.center is None else rounds])
+    def rounds(key: Array, position: Position) -> Position:
+        def one(own: Position, keys: Array) -> tuple[Position, None]:
+            own = {**own, **glide(keys[0], own)}
+            return move_lengths(keys[1], own), None
 
-    return build
+        keys = jax.random.split(key, (4 if _is_small(target.design) else 2, 2))
+        return lax.scan(one, position, keys)[0]
+
+    return gibbs([slice_latent if target.center is None else rounds])

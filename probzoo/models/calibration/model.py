@@ -1,22 +1,23 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
 
-from probzoo.core.checks import generator, one_of, whole_number
-from probzoo.core.precision import float64
-from probzoo.core.threads import serial_blas
+from probzoo.core.checks import generator, one_of, settle, whole_number
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.options import running
 from probzoo.models.binary.model import BinaryGP
 from probzoo.models.calibration.fit import CalibrationFit
 from probzoo.models.calibration.physical import fit_physical
 from probzoo.models.calibration.problem import MAX_PHYSICAL, Problem
 from probzoo.models.calibration.projection import Projector
 from probzoo.models.calibration.simulators import Emulator, Function
-from probzoo.models.emulation.settings import correlation_settings, settle
+from probzoo.models.emulation.settings import ILL_CONDITIONED, correlation_settings
 from probzoo.models.emulation.simulation import design, per_input
 
 
@@ -67,6 +68,9 @@ class L2Calibration:
         bounds: Any = None,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
     ) -> CalibrationFit:
         """Estimate both probabilities, and project one on the other.
 
@@ -82,16 +86,18 @@ class L2Calibration:
                 sim_theta.
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor: How it runs, as docs/devices.md describes.
         """
-        problem, rng = Problem(x, y, sim_x, sim_theta, sim_y, simulator, bounds), generator(seed)
-        emulator = None if problem.runs is None else self._emulator._fit(problem.runs, progress)
-        source: Any = problem.function if emulator is None else Emulator(emulator)
-        with float64(), serial_blas():
-            physical = fit_physical(problem.box.unit(problem.data.inputs), problem.data.response[:, 0])
-            projector = Projector(problem, physical, source, *problem.nodes(self.measure, rng))
-            return CalibrationFit._of(
-                self, problem, projector, projector.project(self.starts, rng), emulator
-            )._announced()
+        with running(device, precision, executor, ILL_CONDITIONED):
+            problem, rng = Problem(x, y, sim_x, sim_theta, sim_y, simulator, bounds), generator(seed)
+            emulator = None if problem.runs is None else self._emulator._fit(problem.runs, progress)
+            source: Any = problem.function if emulator is None else Emulator(emulator)
+            with serial_blas():
+                physical = fit_physical(problem.box.unit(problem.data.inputs), problem.data.response[:, 0])
+                projector = Projector(problem, physical, source, *problem.nodes(self.measure, rng))
+                return CalibrationFit._of(
+                    self, problem, projector, projector.project(self.starts, rng), emulator
+                )._announced()
 
     def simulate(
         self,

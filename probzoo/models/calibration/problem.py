@@ -12,7 +12,7 @@ from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
 from probzoo.core.labels import unused
 from probzoo.core.outcomes import Outcomes, as_outcomes
-from probzoo.core.regression import as_matrix, check_row_order
+from probzoo.core.regression import as_matrix, check_row_order, rows_of
 from probzoo.models.calibration.simulators import Function
 from probzoo.models.emulation.box import Box
 
@@ -32,11 +32,11 @@ class Problem:
         simulator: Callable[..., Any] | None,
         bounds: Any,
     ) -> None:
-        self.data = _single(as_outcomes(x, y, "y"), "y")
-        if len(self.data.inputs) > MAX_PHYSICAL:
+        if rows_of(x) > MAX_PHYSICAL:
             raise InputError(
-                f"x has {len(self.data.inputs):,} runs; the limit is {MAX_PHYSICAL:,}. Use a random subset."
+                f"x has {rows_of(x):,} runs; the limit is {MAX_PHYSICAL:,}. Use a random subset."
             )
+        self.data = _single(as_outcomes(x, y, "y"), "y")
         self.box = Box.of(self.data.inputs, linear=False, name="x")
         given = [part is not None for part in (sim_x, sim_theta, sim_y)]
         if any(given) if simulator is not None else not all(given):

@@ -1,16 +1,18 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, number_between, one_of, whole_number
+from probzoo.core.checks import generator, number_between, one_of, settle, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
+from probzoo.core.running.checkpoints import Checkpoint, resuming
+from probzoo.core.running.options import running
 from probzoo.inference.subsets.run import LEAST_EVALUATIONS
 from probzoo.inference.subsets.walk import METHODS
 from probzoo.models.changepoint import exact
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 _EXACT_BY_DEFAULT = 3000
 _MAX_KEPT_SEGMENTS = 20_000_000
+_NEEDS_FLOAT64 = "it takes each segment's scatter as a difference of long running sums"
 
 
 @dataclass(frozen=True)
@@ -61,31 +64,56 @@ class ChangePoint:
         for name, least in (("max_changes", 0), ("evaluations", LEAST_EVALUATIONS)):
             if getattr(self, name) is not None:
                 checked[name] = whole_number(name, getattr(self, name), least)
-        for name, value in checked.items():  # plain Python values, which can be saved
-            object.__setattr__(self, name, value)
+        settle(self, checked)
 
-    def fit(self, y: Any, *, seed: int = 0, progress: bool | None = None) -> ChangePointFit:
+    def fit(
+        self,
+        y: Any,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
+    ) -> ChangePointFit:
         """Find the posterior of the changes. A change sits at the first observation of the new segment.
 
         Args:
             y: One series. NaN is a missing observation. A pandas index, such as dates, carries through.
             seed: The same seed gives the same result. The exact method does not use it.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor, checkpoint: How it runs, as docs/devices.md describes.
         """
-        return self._fit(y, generator(seed), progress)[0]._announced()
+        with running(device, precision, executor, _NEEDS_FLOAT64), resuming(checkpoint, self, y, seed):
+            return self._fit(y, generator(seed), progress)[0]._announced()
 
     def sample(
-        self, y: Any, *, draws: int = 1000, chains: int = 4, seed: int = 0, progress: bool | None = None
+        self,
+        y: Any,
+        *,
+        draws: int = 1000,
+        chains: int = 4,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> "ChangePointPosterior":
         """Draw whole segmentations with their means and variances. Exact draws are independent."""
         from probzoo.models.changepoint.posterior import ChangePointPosterior
 
-        draws, chains = draws_and_chains(draws, chains)
-        check_kept(draws, chains, 1, "segments", _MAX_KEPT_SEGMENTS)
-        rng = generator(seed)
-        fit, solution = self._fit(y, rng, progress)
-        check_kept(draws, chains, len(fit.changes) + 1, "segments", _MAX_KEPT_SEGMENTS)
-        return ChangePointPosterior._draw(fit, solution.draw(chains, draws), rng)._announced()
+        with (
+            running(device, precision, executor, _NEEDS_FLOAT64),
+            resuming(checkpoint, self, y, draws, chains, seed),
+        ):
+            draws, chains = draws_and_chains(draws, chains)
+            check_kept(draws, chains, 1, "segments", _MAX_KEPT_SEGMENTS)
+            rng = generator(seed)
+            fit, solution = self._fit(y, rng, progress)
+            check_kept(draws, chains, len(fit.changes) + 1, "segments", _MAX_KEPT_SEGMENTS)
+            return ChangePointPosterior._draw(fit, solution.draw(chains, draws), rng)._announced()
 
     def simulate(
         self,
@@ -120,7 +148,7 @@ class ChangePoint:
                 f"{data.name} has {len(series):,} observations, and the exact method takes up to "
                 f"{exact.MAX_POINTS:,}. Leave the method at its default."
             )
-        with float64(), progress_bar("Fitting", None, progress) as bar:
+        with progress_bar("Fitting", None, progress) as bar:
             if method == "exact":
                 solution = solve_exactly(series, most, rng, bar.update)
             else:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from probzoo.core.padding import bucket
-from probzoo.core.threads import thread_map
+from probzoo.core.running.jobs import spread
 from probzoo.inference.subsets.draws import Subsets, with_slots
 from probzoo.kernels.segment_filter import BLOCK, Block, filter_starts
 from probzoo.models.changepoint.series import Series
@@ -38,18 +38,23 @@ def draw_by_filter(
     filters = int(np.clip(_FILTERED_POINTS // len(series), _LEAST_FILTERS, _MOST_FILTERS))
     draws = int(np.clip(_KEPT_VALUES / (count + 1), _LEAST_DRAWS, _MOST_DRAWS)) // filters
 
-    def run(job: tuple[int, np.random.Generator]) -> tuple[np.ndarray, np.ndarray]:
-        number, own_rng = job
-        blocks = _filter(series, log_odds, own_rng) if number else first
-        tick()
-        return _draw(series, blocks, draws, own_rng), _most_probable(len(series), blocks)
-
-    drawn, bests = zip(*thread_map(run, list(enumerate(rng.spawn(filters)))), strict=True)
+    jobs = [
+        (None if number else first, log_odds, draws, own) for number, own in enumerate(rng.spawn(filters))
+    ]
+    drawn, bests = zip(*spread(_filter_and_draw, jobs, series, tick=tick), strict=True)
     slots = max(changes.shape[1] for changes in drawn)
     members = np.array([with_slots(changes, slots, len(series)) for changes in drawn])
     counts = np.count_nonzero(members < len(series), axis=2)
     log_weights = series.log_prior(counts) - counts * log_odds
     return Subsets(members, np.exp(log_weights - log_weights.max()), len(series)), list(bests)
+
+
+def _filter_and_draw(
+    series: Series, job: tuple[Block | None, float, int, np.random.Generator]
+) -> tuple[np.ndarray, np.ndarray]:
+    done, log_odds, draws, rng = job
+    blocks = done or _filter(series, log_odds, rng)
+    return _draw(series, blocks, draws, rng), _most_probable(len(series), blocks)
 
 
 def _filter(series: Series, log_odds: float, rng: np.random.Generator) -> Block:

@@ -1,12 +1,12 @@
 """Draws of whole segmentations."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from probzoo.core.posterior import Posterior, mixing_problem, normal_log_density
+from probzoo.core.posterior import ModelPosterior, mixing_problem, normal_log_density
 from probzoo.core.storage import Axes, Record
 from probzoo.models.changepoint.fit import ChangePointFit
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ChangePointPosterior(Posterior):
+class ChangePointPosterior(ModelPosterior):
     """Draws of `count`, and of the `means` and `variances` at the middle of each of `fit`'s segments.
 
     Unlike the intervals of `fit`, these include the doubt about where the changes are.
@@ -60,10 +60,6 @@ class ChangePointPosterior(Posterior):
 
         return plot_changes(self.fit, self.table().iloc[:, -2].to_numpy())
 
-    def __repr__(self) -> str:
-        chains, draws, _ = self._ends.shape
-        return f"<Change-point posterior: {self.fit._describe()}, {chains} chains of {draws:,} draws>"
-
     @classmethod
     def _draw(cls, fit: ChangePointFit, changes: np.ndarray, rng: np.random.Generator) -> Self:
         series = fit._series
@@ -106,18 +102,14 @@ class ChangePointPosterior(Posterior):
         )
         return normal_log_density(self._observed()[1], means, variances)
 
-    def _headline(self) -> dict[str, Any]:
-        chains, draws, _ = self._ends.shape
-        return {**self.fit._headline(), "chains": chains, "draws": draws}
-
     def _record(self) -> Record:
         slots = {f"slot{name}": getattr(self, name) for name in _SLOTS}
-        return {**self._shared_record(), "fit": self.fit._record(), **slots}
+        return {**super()._record(), **slots}
 
     @classmethod
     def _restore(cls, record: Record) -> Self:
         slots = {name: record[f"slot{name}"] for name in _SLOTS}
-        return cls(**cls._shared_fields(record), fit=ChangePointFit._restore(record["fit"]), **slots)
+        return cls(**cls._shared_fields(record, ChangePointFit), **slots)
 
 
 _SLOTS = ("_ends", "_means", "_variances")

@@ -1,14 +1,16 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from probzoo.core.checks import generator, number_between, one_of, whole_number
+from probzoo.core.checks import generator, number_between, one_of, settle, whole_number
 from probzoo.core.normalisation import checked_steps
 from probzoo.core.posterior import check_kept, draws_and_chains
-from probzoo.core.precision import float64
 from probzoo.core.replicates import as_replicates
+from probzoo.core.running.checkpoints import Checkpoint, resuming
+from probzoo.core.running.options import running
 from probzoo.models.chip import sampling
 from probzoo.models.chip.fit import SCALARS, BoundRegionsFit
 from probzoo.models.chip.probes import LEAST_PROBES, Probes
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from probzoo.models.chip.posterior import BoundRegionsPosterior
 
 _MAX_CHAINS = 64
+_NEEDS_FLOAT64 = "it takes each region's sums as differences of long running sums"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,8 +72,7 @@ class BoundRegions:
             "variances": one_of("variances", self.variances, ("shared", "region")),
             "normalise": checked_steps(self.normalise),
         }
-        for name, value in checked.items():  # plain Python values, which can be saved
-            object.__setattr__(self, name, value)
+        settle(self, checked)
 
     def fit(
         self,
@@ -84,6 +86,10 @@ class BoundRegions:
         warmup: int = 100,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> BoundRegionsFit:
         """Sample the posterior, and keep running sums of the regions.
 
@@ -96,9 +102,16 @@ class BoundRegions:
             chromosomes: A name for each row, or one for all.
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor, checkpoint: How it runs, as docs/devices.md describes.
         """
-        data = treatment, control, positions, chromosomes
-        return self._run(data, draws, chains, warmup, seed, progress, keep=False)[0]._announced()
+        with (
+            running(device, precision, executor, _NEEDS_FLOAT64),
+            resuming(
+                checkpoint, self, treatment, control, positions, chromosomes, draws, chains, warmup, seed
+            ),
+        ):
+            data = treatment, control, positions, chromosomes
+            return self._run(data, draws, chains, warmup, seed, progress, keep=False)[0]._announced()
 
     def sample(
         self,
@@ -112,15 +125,25 @@ class BoundRegions:
         warmup: int = 100,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> "BoundRegionsPosterior":
         """The same run as `fit`, which also keeps each draw's regions, for ArviZ and LOO."""
         from probzoo.models.chip.posterior import BoundRegionsPosterior
 
-        data = treatment, control, positions, chromosomes
-        fit, tally = self._run(data, draws, chains, warmup, seed, progress, keep=True)
-        return BoundRegionsPosterior(
-            fit=fit, draws=fit._traces, converged=fit.converged, notes=fit.notes, _drawn=tally.regions()
-        )._announced()
+        with (
+            running(device, precision, executor, _NEEDS_FLOAT64),
+            resuming(
+                checkpoint, self, treatment, control, positions, chromosomes, draws, chains, warmup, seed
+            ),
+        ):
+            data = treatment, control, positions, chromosomes
+            fit, tally = self._run(data, draws, chains, warmup, seed, progress, keep=True)
+            return BoundRegionsPosterior(
+                fit=fit, draws=fit._traces, converged=fit.converged, notes=fit.notes, _drawn=tally.regions()
+            )._announced()
 
     def simulate(
         self, probes: int = 5000, *, regions: int = 5, replicates: int = 3, noise: float = 1.0, seed: int = 0
@@ -151,8 +174,7 @@ class BoundRegions:
         data, loci = as_replicates(*given, self.normalise, LEAST_PROBES)
         probes = Probes.of(self, data, loci)
         tally = Tally(probes, self.half_window, self.min_bound, chains, draws, keep)
-        with float64():
-            traces = sampling.run(
-                self, probes, rng, tally.digest, chains, draws=draws, warmup=warmup, progress=progress
-            )
+        traces = sampling.run(
+            self, probes, rng, tally.digest, chains, draws=draws, warmup=warmup, progress=progress
+        )
         return BoundRegionsFit._of(self, data, loci, probes, tally, traces), tally

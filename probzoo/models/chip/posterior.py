@@ -1,23 +1,20 @@
 """Draws of the regions, kept as their ends and heights."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from probzoo.core.padding import runs
-from probzoo.core.posterior import Posterior, normal_log_density
+from probzoo.core.posterior import ModelPosterior, normal_log_density
 from probzoo.core.storage import Axes, Record, prefixed, unprefixed
 from probzoo.models.chip.fit import BoundRegionsFit
 from probzoo.models.chip.tally import Drawn
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BoundRegionsPosterior(Posterior):
+class BoundRegionsPosterior(ModelPosterior):
     """Draws of the `baseline`, the `variance`, the `count` of regions and the number of `bound_probes`."""
 
     fit: BoundRegionsFit
@@ -38,16 +35,6 @@ class BoundRegionsPosterior(Posterior):
             probes=own.stop - own.start, height=own.height, variance=own.variance
         ).rename_axis("region")
 
-    def table(self) -> pd.DataFrame:
-        return self.fit.table()
-
-    def plot(self) -> "Figure":
-        return self.fit.plot()
-
-    def __repr__(self) -> str:
-        chains, draws = self.draws["count"].shape
-        return f"<Bound-region posterior: {self.fit._describe()}, {chains} chains of {draws:,} draws>"
-
     def _observed(self) -> tuple[np.ndarray, np.ndarray]:
         """The difference at each probe, placed at its first row."""
         probes, (_, rows) = self.fit._probes, np.unique(self.fit._loci.of_rows, return_index=True)
@@ -64,13 +51,9 @@ class BoundRegionsPosterior(Posterior):
         variances.ravel()[bound] = drawn.variance.repeat(lengths)
         return normal_log_density(self._observed()[1], means, variances / probes.weights)
 
-    def _headline(self) -> dict[str, Any]:
-        return self.fit._headline()
-
     def _record(self) -> Record:
-        return {**self._shared_record(), "fit": self.fit._record(), "drawn": prefixed(self._drawn)}
+        return {**super()._record(), "drawn": prefixed(self._drawn)}
 
     @classmethod
     def _restore(cls, record: Record) -> Self:
-        fit = BoundRegionsFit._restore(record["fit"])
-        return cls(**cls._shared_fields(record), fit=fit, _drawn=unprefixed(Drawn, record["drawn"]))
+        return cls(**cls._shared_fields(record, BoundRegionsFit), _drawn=unprefixed(Drawn, record["drawn"]))

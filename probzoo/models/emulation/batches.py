@@ -1,16 +1,22 @@
 """Fixed shapes for compiled code: padded runs, and work in chunks."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from probzoo.core.threads import serial_blas, thread_map
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.jobs import spread, thread_map
+from probzoo.core.running.options import running
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import Runs
+from probzoo.models.emulation.settings import ILL_CONDITIONED
 
 
 def padded_size(count: int) -> int:
@@ -29,22 +35,35 @@ def padded_runs(unit: np.ndarray, basis: np.ndarray, response: np.ndarray, size:
     return Runs(*parts)
 
 
+def predicting(device: Any, executor: Executor | None) -> AbstractContextManager[None]:
+    return running(device, "float64", executor, ILL_CONDITIONED)
+
+
 def in_chunks(function: Callable[..., Any], size: int, *arrays: Any) -> Any:
-    """Apply `function` to `size` rows of the arrays at a time, on all cores, and join what it returns.
+    """Apply `function` to `size` rows of the arrays at a time, on all cores, and join what it returns."""
+    return _joined(partial(thread_map, partial(_filled, function)), size, arrays)
 
-    The last chunk is filled up with copies of the last row.
-    """
+
+def in_tiles(
+    function: Callable[..., Any], size: int, *arrays: Any, tick: Callable[[], object] = lambda: None
+) -> Any:
+    """The same for predictions, which may go to an executor. So `function` must pickle."""
+    return _joined(lambda jobs: spread(_filled, jobs, function, tick=tick), size, arrays)
+
+
+def _joined(run: Callable[[list[Any]], list[Any]], size: int, arrays: Any) -> Any:
+    firsts = range(0, len(jax.tree.leaves(arrays)[0]), size)
+    jobs = [(size, jax.tree.map(itemgetter(slice(first, first + size)), arrays)) for first in firsts]
+    with serial_blas() if len(jobs) > 1 else nullcontext():
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *run(jobs))
+
+
+def _filled(function: Callable[..., Any], job: tuple[int, Any]) -> Any:
+    """A short chunk is filled up with copies of its last row."""
+    size, arrays = job
     count = len(jax.tree.leaves(arrays)[0])
-
-    def one(first: int) -> Any:
-        rows = np.minimum(np.arange(first, first + size), count - 1)
-        return jax.device_get(function(*jax.tree.map(lambda array: array[rows], arrays)))
-
-    if count <= size:
-        return jax.tree.map(lambda part: np.array(part[:count]), one(0))
-    with serial_blas():
-        outcomes = thread_map(one, range(0, count, size))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *outcomes)
+    outcome = function(*jax.tree.map(itemgetter(np.minimum(np.arange(size), count - 1)), arrays))
+    return jax.tree.map(itemgetter(slice(count)), jax.device_get(outcome))
 
 
 def quadratic_form(

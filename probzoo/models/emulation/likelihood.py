@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from probzoo.core.running.jobs import spread
+from probzoo.core.running.scope import current
 from probzoo.inference.restarts import Summits, climb
 from probzoo.kernels import kriging
 from probzoo.kernels.correlations import Correlation
@@ -43,12 +46,27 @@ def maximise(
     **options: Any,
 ) -> Summits:
     """Climb in the logarithms of the lengths and of the nugget. `runs` has a leading axis of lanes."""
+    at_once = lanes_at_once(runs.present.shape[1])
+    if current().courier is not None and len(starts) > at_once:
+        # Here the lanes climb in step, which keeps all cores busy. On workers each few make the whole climb.
+        by_lane = runs, starts, np.broadcast_arrays(*bounds, starts)[:2], options.pop("curvatures", None)
+        firsts = range(0, len(starts), at_once)
+        jobs = [jax.tree.map(itemgetter(slice(first, first + at_once)), by_lane) for first in firsts]
+        ends = spread(partial(_climb_apart, correlation, restricted, options), jobs, tick=partial(tick, 1))
+        return Summits._make(map(np.concatenate, zip(*ends, strict=True)))
 
     def objective(logs: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tick(1)
         return scores(correlation, runs, restricted, logs, lanes)
 
     return climb(objective, starts, *bounds, **options)
+
+
+def _climb_apart(correlation: Correlation, restricted: bool, options: dict[str, Any], job: Any) -> Summits:
+    runs, starts, bounds, curvatures = job
+    return climb(
+        partial(scores, correlation, runs, restricted), starts, *bounds, curvatures=curvatures, **options
+    )
 
 
 def maximise_pooled(

@@ -6,6 +6,8 @@ from probzoo.core.checks import not_negative, one_of
 from probzoo.core.errors import InputError
 from probzoo.kernels.correlations import REACH, Correlation
 
+ILL_CONDITIONED = "its correlation matrices are too ill-conditioned"
+
 
 def correlation_settings(name: Any, power: Any, *others: str) -> dict[str, Any]:
     """`correlation` and `power`, as plain values. A name may be written as "cubic_spline" or "Matern52"."""
@@ -22,9 +24,3 @@ def rule_or_number(name: str, value: Any, rules: tuple[str, ...]) -> str | float
     if value not in rules:
         raise InputError(f"{name} must be {', '.join(map(repr, rules))} or a number, not {value!r}.")
     return value
-
-
-def settle(model: Any, checked: dict[str, Any]) -> None:
-    """Put plain Python values, which can be saved, into a frozen model."""
-    for name, value in checked.items():
-        object.__setattr__(model, name, value)

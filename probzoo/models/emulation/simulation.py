@@ -8,8 +8,8 @@ import scipy  # its submodules load on first use
 
 from probzoo.core.checks import float_array, number_between, whole_number
 from probzoo.core.errors import InputError
-from probzoo.core.precision import float64
 from probzoo.core.regression import MAX_VALUES, as_matrix
+from probzoo.core.running.scope import float64
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.orthogonal import trend_part
 from probzoo.models.emulation.box import MAX_INPUTS

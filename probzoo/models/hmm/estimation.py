@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from probzoo.core.running.scope import attainable
 from probzoo.inference.em import run_em
 from probzoo.models.hmm.expectation import Smoother
 from probzoo.models.hmm.maximisation import stationary_start, update_emissions, update_stationary_chain
@@ -59,7 +60,7 @@ class Estimator:
     memory: bool = True  # False makes all rows of the transition matrix equal
 
     def climb(self, starts: list[Parameters], max_iter: int, tol: float) -> list[Solution]:
-        points = self.pack(Parameters.stack(starts))
+        points, tol = self.pack(Parameters.stack(starts)), attainable(tol, len(self.smoother.trace.values))
         points, _, packed, iterations, converged = run_em(self._step, points, max_iter=max_iter, tol=tol)
         parameters, statistics = self.unpack(points), Statistics.unpack(packed, self.smoother.states)
         ends = [(parameters.take(row), statistics.take(row)) for row in range(len(starts))]

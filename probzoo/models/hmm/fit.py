@@ -1,7 +1,7 @@
 """The result of a maximum-likelihood fit."""
 
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -9,8 +9,8 @@ import pandas as pd
 
 from probzoo.core.checks import number_between
 from probzoo.core.errors import InputError
-from probzoo.core.precision import float64
 from probzoo.core.result import Result
+from probzoo.core.running.scope import float64
 from probzoo.core.sequences import Sequences, as_sequences
 from probzoo.core.storage import Axes, Record
 from probzoo.inference.information import warn_unless_identified
@@ -30,10 +30,10 @@ if TYPE_CHECKING:
 MAX_POINTS_TIMES_STATES = 400_000_000
 
 
-def check_size(data: Sequences, states: int, limit: int = MAX_POINTS_TIMES_STATES) -> None:
-    if len(data.values) * states > limit:
+def check_size(points: int, states: int, limit: int = MAX_POINTS_TIMES_STATES) -> None:
+    if points * states > limit:
         raise InputError(
-            f"{len(data.values):,} points with {states} states are too many: points times states must not "
+            f"{points:,} points with {states} states are too many: points times states must not "
             f"exceed {limit:,}. Average blocks of points, or fit fewer states."
         )
 
@@ -140,8 +140,7 @@ class HMMFit(Result):
         return f"{self.n_states} state{'s' * (self.n_states > 1)}, {self._data.describe()}"
 
     def _new_data(self, y: Any) -> tuple[Sequences, Trace]:
-        data = as_sequences(y)
-        check_size(data, self.n_states)
+        data = as_sequences(y, check=partial(check_size, states=self.n_states))
         return data, Trace.of(data, like=self._trace)
 
     def _plot(

@@ -1,20 +1,24 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import generator, number_between, one_of, whole_number
+from probzoo.core.checks import generator, number_between, one_of, settle, whole_number
 from probzoo.core.errors import InputError
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
+from probzoo.core.running.checkpoints import Checkpoint, resuming
+from probzoo.core.running.options import check_float32, running
+from probzoo.core.running.scope import current, float64
 from probzoo.core.sequences import Sequences, as_sequences
 from probzoo.kernels.penalties import PENALTIES
 from probzoo.models.hmm.estimation import Solution
-from probzoo.models.hmm.fit import HMMFit, check_size
+from probzoo.models.hmm.fit import MAX_POINTS_TIMES_STATES, HMMFit, check_size
 from probzoo.models.hmm.fusion import GAP_FACTORS, choose_by_fusion
 from probzoo.models.hmm.notes import fit_notes
 from probzoo.models.hmm.order import SCORES, choose_by_score
@@ -26,6 +30,7 @@ if TYPE_CHECKING:
     from probzoo.models.hmm.posterior import HMMPosterior
 
 MAX_STATES = 32
+_MAX_SAMPLED = 20_000_000  # points times states; a sweep holds all of the data at once
 
 
 @dataclass(frozen=True)
@@ -71,18 +76,28 @@ class HMM:
         }
         if not (isinstance(self.states, str) and self.states == "auto"):
             checked["states"] = whole_number('states, unless it is "auto",', self.states, 1, MAX_STATES)
-        for name, value in checked.items():  # plain Python values, which can be saved
-            object.__setattr__(self, name, value)
+        settle(self, checked)
 
-    def fit(self, y: Any, *, seed: int = 0, progress: bool | None = None) -> HMMFit:
+    def fit(
+        self,
+        y: Any,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+    ) -> HMMFit:
         """Fit by maximum likelihood. States come in order of increasing mean.
 
         Args:
             y: A sequence, or a list or dict of sequences that share one model. NaN is a missing observation.
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor: How it runs, as docs/devices.md describes.
         """
-        return self._fit(as_sequences(y), generator(seed), progress)._announced()
+        with running(device, precision, executor):
+            return self._fit(self._data(y, MAX_POINTS_TIMES_STATES), generator(seed), progress)._announced()
 
     def sample(
         self,
@@ -93,6 +108,10 @@ class HMM:
         warmup: int = 500,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> "HMMPosterior":
         """Draw from the posterior of `numpyro_model` by Gibbs sampling, with states labelled as in `fit`.
 
@@ -100,11 +119,12 @@ class HMM:
         """
         from probzoo.models.hmm.posterior import HMMPosterior, check_schedule
 
-        data, rng = as_sequences(y), generator(seed)
-        schedule = check_schedule(data, self._most_states(data), draws=draws, chains=chains, warmup=warmup)
-        return HMMPosterior._draw(
-            self._fit(data, rng, progress), rng, progress=progress, **schedule
-        )._announced()
+        with running(device, precision, executor), resuming(checkpoint, self, y, draws, chains, warmup, seed):
+            data, rng = self._data(y, _MAX_SAMPLED), generator(seed)
+            schedule = check_schedule(self._most_states(data), draws=draws, chains=chains, warmup=warmup)
+            return HMMPosterior._draw(
+                self._fit(data, rng, progress), rng, progress=progress, **schedule
+            )._announced()
 
     def simulate(
         self,
@@ -143,6 +163,10 @@ class HMM:
             raise InputError(f"{purpose} needs a number of states, such as HMM(states=fit.n_states).")
         return self.states
 
+    def _data(self, y: Any, limit: int) -> Sequences:
+        states = self.max_states if isinstance(self.states, str) else self.states
+        return as_sequences(y, check=partial(check_size, states=states, limit=limit))
+
     def _most_states(self, data: Sequences) -> int:
         """The most states to be fitted, after checking that the data can bear them."""
         observed = len(data.values) - np.count_nonzero(np.isnan(data.values))
@@ -154,16 +178,15 @@ class HMM:
             )
         if (low := np.nanmin(data.values)) == np.nanmax(data.values):
             raise InputError(f"{data.name} is constant (always {low:g}), so there are no states to find.")
-        most = min(self.max_states, int(observed) // 2) if isinstance(self.states, str) else self.states
-        check_size(data, most)
-        return most
+        return min(self.max_states, int(observed) // 2) if isinstance(self.states, str) else self.states
 
     def _fit(self, data: Sequences, rng: np.random.Generator, progress: bool | None) -> HMMFit:
         most, automatic = self._most_states(data), self.states == "auto"
         trace = Trace.of(data)
+        check_float32(data.values, data.name)
         # Short data have more local maxima, and their starts cost less.
         restarts = self.restarts or (40 if trace.observed <= 1000 else 10)
-        with float64(), progress_bar("Fitting", None, progress) as bar:
+        with progress_bar("Fitting", None, progress) as bar:
             search = Search(
                 trace,
                 self._stationary,
@@ -175,6 +198,12 @@ class HMM:
                 not automatic,
             )
             solution, scores = self._solve(search, most)
+        rough = not current().wide
+        with float64():
+            if rough and not solution.held_back:
+                solution = search.estimator(solution.states).climb(
+                    [solution.parameters], self.max_iter, self.tol
+                )[0]
             solution = solution.in_order_of_means()
             notes = list(fit_notes(data, trace, solution, self._stationary))
         if automatic and 1 < solution.states == self.max_states:

@@ -10,14 +10,14 @@ import pandas as pd
 from jax import Array
 
 from probzoo.core.checks import whole_number
-from probzoo.core.posterior import Posterior, check_kept, draws_and_chains, mixing_problem
-from probzoo.core.precision import float64
+from probzoo.core.posterior import ModelPosterior, check_kept, draws_and_chains, mixing_problem
+from probzoo.core.running.jobs import thread_map
+from probzoo.core.running.scope import float64
 from probzoo.core.sequences import Sequences
 from probzoo.core.storage import Axes, Record
-from probzoo.core.threads import thread_map
 from probzoo.kernels.hmm_chunks import from_lanes, smooth_chunks
 from probzoo.models.hmm.expectation import Smoother
-from probzoo.models.hmm.fit import HMMFit, check_size, state_table
+from probzoo.models.hmm.fit import HMMFit, state_table
 from probzoo.models.hmm.gibbs import sample_posterior
 from probzoo.models.hmm.maximisation import stationary_start
 from probzoo.models.hmm.parameters import Parameters
@@ -27,19 +27,17 @@ from probzoo.models.hmm.trace import Trace
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAX_POINTS_TIMES_STATES = 20_000_000  # a sweep holds all of the data at once
 _AVERAGED_DRAWS = 100
 
 
-def check_schedule(data: Sequences, states: int, *, draws: Any, chains: Any, warmup: Any) -> dict[str, int]:
-    check_size(data, states, _MAX_POINTS_TIMES_STATES)
+def check_schedule(states: int, *, draws: Any, chains: Any, warmup: Any) -> dict[str, int]:
     draws, chains = draws_and_chains(draws, chains)
     check_kept(draws, chains, states * (states + 3))
     return {"draws": draws, "chains": chains, "warmup": whole_number("warmup", warmup, 0)}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HMMPosterior(Posterior):
+class HMMPosterior(ModelPosterior):
     """Draws of `means`, `scales` and `transition`, and of `initial` if it is estimated.
 
     `fit` is the maximum-likelihood fit from which the chains started, and whose labels they use.
@@ -73,17 +71,10 @@ class HMMPosterior(Posterior):
         means, scales = (self.draws[name].mean((0, 1)) for name in ("means", "scales"))
         return self.fit._plot(means, scales, self._state_probs.argmax(1), goodness_of_fit)
 
-    def __repr__(self) -> str:
-        chains, draws, _ = self.draws["means"].shape
-        return f"<HMM posterior: {self.fit._describe()}, {chains} chains of {draws:,} draws>"
-
     @classmethod
     def _draw(cls, fit: HMMFit, rng: np.random.Generator, **schedule: Any) -> Self:
         stationary = fit.model._stationary
-        with float64():
-            sampled = sample_posterior(
-                fit._trace, fit._standardised, fit._counts, stationary, rng, **schedule
-            )
+        sampled = sample_posterior(fit._trace, fit._standardised, fit._counts, stationary, rng, **schedule)
         draws = sampled.in_user_units(fit._trace)._asdict()
         if stationary:
             del draws["initial"]
@@ -127,16 +118,12 @@ class HMMPosterior(Posterior):
             thread_map(fill, range(len(pointwise)))
         return pointwise.reshape(*self.draws["means"].shape[:2], -1)
 
-    def _headline(self) -> dict[str, Any]:
-        chains, draws, _ = self.draws["means"].shape
-        return {**self.fit._headline(), "chains": chains, "draws": draws}
-
     def _record(self) -> Record:
-        return {**self._shared_record(), "fit": self.fit._record(), "state_probs": self._state_probs}
+        return {**super()._record(), "state_probs": self._state_probs}
 
     @classmethod
     def _restore(cls, record: Record) -> Self:
-        posterior = cls(**cls._shared_fields(record), fit=HMMFit._restore(record["fit"]))
+        posterior = cls(**cls._shared_fields(record, HMMFit))
         vars(posterior)["_state_probs"] = record["state_probs"]
         return posterior
 

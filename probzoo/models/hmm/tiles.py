@@ -14,6 +14,8 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from probzoo.core.padding import bucket, pad
+from probzoo.core.running.jobs import thread_map
+from probzoo.core.running.scope import on_cpu
 from probzoo.kernels import hmm_chunks
 from probzoo.kernels.gaussian import gaussian_log_likelihoods
 from probzoo.kernels.hmm_chunks import Chunks, Messages, Operators
@@ -58,13 +60,15 @@ def cut_tiles(trace: Trace, size: int, steps: int) -> list[Tile]:
         padded = pad(values, size, np.nan), pad(starts.astype(np.int8), size, _PADDING)
         return Tile._make(np.ascontiguousarray(hmm_chunks.to_lanes(a, steps)) for a in padded)  # type: ignore[arg-type]
 
-    return jax.device_put([tile(first) for first in range(0, len(trace.values), size)])
+    # Each lands on the device that will be given its job.
+    return thread_map(lambda first: jax.device_put(tile(first)), range(0, len(trace.values), size))
 
 
 def _in_strips(function: Callable[..., Any], states: int, tile: Tile, *others: Any) -> Any:
     """Apply `function` to a few lanes at a time, so that its arrays stay in cache. Strips come first."""
     steps, all_lanes = tile.values.shape
     lanes = min(all_lanes, max(32, 1 << (_STRIP_VALUES // (states * steps)).bit_length() - 1))
+    lanes = lanes if on_cpu() else all_lanes
 
     def cut(array: Array) -> Array:
         return jnp.moveaxis(array.reshape(*array.shape[:-1], -1, lanes), -2, 0)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from probzoo.core.errors import InputError
+from probzoo.core.running.options import check_float32
 from probzoo.models.kinetics import drift, screening
 from probzoo.models.kinetics.estimation import QUIETER
 from probzoo.models.kinetics.joint import Joint, JointFitter, state_probs
@@ -56,6 +57,8 @@ def analyse(traces: Traces, template: JointFitter, types: tuple[int, bool], scre
     levels = np.array([screening.noise_level(prepared.parts[number]) for number in usable])
     unit = float(np.median(levels))
     study = _Study(traces, template, [part / unit for part in prepared.parts], unit)
+    for row in usable:
+        check_float32(prepared.parts[row], f"Trace {traces.labels[row]}")
     if not screen:
         return Analysis(prepared, usable, unit, study.fitter(usable).fit(*types))
 

@@ -4,14 +4,14 @@ A polynomial fitted to the raw positions would bend towards every long bond that
 fitted to what the states leave unexplained, together with the shifts.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
 from jaxtyping import Float
 
-from probzoo.core.threads import thread_map
+from probzoo.core.running.jobs import spread
 from probzoo.models.kinetics.parameters import Kinetics
 
 AUTO_DEGREE, MAX_DEGREE = 20, 50
@@ -100,10 +100,8 @@ def update(
         len(c) - 1 if setting is None else highest_degree(y, setting)
         for y, c in zip(traces, coefficients, strict=True)
     ]
-    systems = thread_map(
-        lambda n: _equations(traces[n], coefficients[n], probs[n], degrees[n], kinetics, order),
-        range(len(traces)),
-    )
+    jobs = list(zip(range(len(traces)), coefficients, probs, degrees, strict=True))
+    systems = spread(partial(_equations, kinetics, order), jobs, traces)
     sizes, step = [degree + 1 for degree in degrees], np.zeros(kinetics.types)
     if setting == "auto":
         step = step if hold_means else _shift_step(systems, [len(c) for c in coefficients])
@@ -129,14 +127,10 @@ def _shift_step(systems: list[_Equations], sizes: list[int]) -> np.ndarray:
 
 
 def _equations(
-    values: np.ndarray,
-    coefficients: np.ndarray,
-    probs: np.ndarray,
-    degree: int,
-    kinetics: Kinetics,
-    order: int,
+    kinetics: Kinetics, order: int, traces: list[np.ndarray], job: tuple[int, np.ndarray, np.ndarray, int]
 ) -> _Equations:
     """For sum_tk w_tk (r_t - mean_k - correlation_k (r_{t-1} - mean_k))^2, with r = y - drift."""
+    values, (coefficients, probs, degree) = traces[job[0]], job[1:]
     terms = basis(len(values), max(degree, len(coefficients) - 1))
     now = values - coefficients @ terms[: len(coefficients)]
     before = np.r_[np.nan, now[:-1]] if order else np.zeros_like(now)

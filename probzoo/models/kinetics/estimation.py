@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from probzoo.core.running.scope import attainable
 from probzoo.inference.information import LEAST_CURVATURE, principal_curvatures, slopes
 from probzoo.inference.quasi_newton import ascend, whitening
 from probzoo.models.hmm.maximisation import stationary_start
@@ -61,7 +62,7 @@ class Likelihood:
 
     def climb(self, start: Kinetics, tol: float = TOL, rounds: int = _ROUNDS) -> Maximum:
         """Quasi-Newton steps. Each round takes its first curvature from where the last one ended."""
-        point = start.pack(self.panel.order)
+        point, tol = start.pack(self.panel.order), attainable(tol, len(self.panel.values))
         best = point, *self.evaluate(point)
 
         def objective(displacement: np.ndarray) -> tuple[float, np.ndarray]:
@@ -113,7 +114,7 @@ class Likelihood:
         kinetics = Kinetics(
             np.array([mean]), np.array([scale]), np.array([correlation]), np.empty(0), np.empty(0)
         )
-        return Maximum(kinetics, float(-len(y) * (np.log(noise) + np.log(2 * np.pi * np.e) / 2)), True)
+        return Maximum(kinetics, float(-len(y) * (np.log(noise) + (np.log(2 * np.pi) + 1) / 2)), True)
 
     def is_clear(self, guess: Kinetics) -> bool:
         """Whether a sample of the data bears out a quieter state."""

@@ -12,8 +12,8 @@ from probzoo.core.checks import number_between, whole_number
 from probzoo.core.errors import InputError, warn
 from probzoo.core.labels import unused
 from probzoo.core.padding import runs
-from probzoo.core.precision import float64
 from probzoo.core.result import Result
+from probzoo.core.running.scope import float64
 from probzoo.core.sequences import Sequences
 from probzoo.core.storage import Axes, Record
 from probzoo.models.kinetics import drift

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from probzoo.core.threads import thread_map
+from probzoo.core.running.jobs import thread_map
+from probzoo.core.running.scope import float64
 from probzoo.models.kinetics import drift
 from probzoo.models.kinetics.estimation import Likelihood, Maximum
 from probzoo.models.kinetics.parameters import Kinetics
@@ -105,7 +106,8 @@ class JointFitter:
             likelihood = self.likelihood(coefficients)
             if settled := update.gain < _SETTLED * len(self.traces):
                 break
-        maximum = likelihood.climb(kinetics)
+        with float64():
+            maximum = likelihood.climb(kinetics)
         return maximum._replace(converged=maximum.converged and settled), coefficients, likelihood
 
     def _update(

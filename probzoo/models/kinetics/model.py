@@ -1,6 +1,7 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -8,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import generator, number_between, one_of, true_or_false, whole_number
+from probzoo.core.checks import generator, number_between, one_of, settle, true_or_false, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
-from probzoo.core.threads import serial_blas
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.checkpoints import Checkpoint, resuming
+from probzoo.core.running.options import running
+from probzoo.core.running.scope import float64
 from probzoo.models.kinetics.analysis import Analysis, analyse
 from probzoo.models.kinetics.drift import MAX_DEGREE
 from probzoo.models.kinetics.events import most_probable_path
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
 _MAX_TYPES = 5
 _ORDERS = {"ar1": 1, "independent": 0}
 _NUMPYRO_DEGREE = 3
+_SAMPLE_NEEDS_FLOAT64 = "its sampler compares the log-likelihoods of all frames together"
 
 
 @dataclass(frozen=True)
@@ -75,8 +79,7 @@ class BondKinetics:
             checked["unbound_probability"] = number_between(
                 'unbound_probability, unless it is "tune",', value, 0, 1
             )
-        for name, value in checked.items():  # plain Python values, which can be saved
-            object.__setattr__(self, name, value)
+        settle(self, checked)
 
     def fit(
         self,
@@ -88,6 +91,9 @@ class BondKinetics:
         window: tuple[float | None, float | None] | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
     ) -> KineticsFit:
         """Screen the traces, take off their drift, and fit the rates by maximum likelihood.
 
@@ -99,9 +105,11 @@ class BondKinetics:
             window: The holding phase, (start, end), in seconds from the start of each trace.
             seed: Taken like every model's; this fit draws no random numbers.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor: How it runs, as docs/devices.md describes.
         """
-        generator(seed)
-        return self._fit(as_traces(traces, dt, time, by, window), progress)._announced()
+        with running(device, precision, executor):
+            generator(seed)
+            return self._fit(as_traces(traces, dt, time, by, window), progress)._announced()
 
     def sample(
         self,
@@ -116,16 +124,24 @@ class BondKinetics:
         warmup: int = 500,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> "KineticsPosterior":
         """Draw the rates and the noise by Metropolis, given the screening, drifts and bond types of `fit`."""
         from probzoo.models.kinetics.posterior import KineticsPosterior
 
-        rng, (draws, chains) = generator(seed), draws_and_chains(draws, chains)
-        check_kept(draws, chains, 10 * (self._types[0] + 1))
-        warmup = whole_number("warmup", warmup, 0, 1_000_000)
-        fit = self._fit(as_traces(traces, dt, time, by, window), progress)
-        schedule = {"draws": draws, "chains": chains, "warmup": warmup, "progress": progress}
-        return KineticsPosterior._draw(fit, rng, **schedule)._announced()
+        with (
+            running(device, precision, executor, _SAMPLE_NEEDS_FLOAT64),
+            resuming(checkpoint, self, traces, dt, time, by, window, draws, chains, warmup, seed),
+        ):
+            rng, (draws, chains) = generator(seed), draws_and_chains(draws, chains)
+            check_kept(draws, chains, 10 * (self._types[0] + 1))
+            warmup = whole_number("warmup", warmup, 0, 1_000_000)
+            fit = self._fit(as_traces(traces, dt, time, by, window), progress)
+            schedule = {"draws": draws, "chains": chains, "warmup": warmup, "progress": progress}
+            return KineticsPosterior._draw(fit, rng, **schedule)._announced()
 
     def simulate(
         self,
@@ -182,13 +198,14 @@ class BondKinetics:
         return (self.max_bond_types, True) if isinstance(self.bond_types, str) else (self.bond_types, False)
 
     def _fit(self, traces: Traces, progress: bool | None) -> KineticsFit:
-        with float64(), serial_blas(), progress_bar("Fitting", None, progress) as bar:
+        with serial_blas(), progress_bar("Fitting", None, progress) as bar:
             analysis = analyse(
                 traces, JointFitter([], self._order, self.drift, bar.update), self._types, self.screen
             )
             prepared, kept, unit, (maximum, coefficients, likelihood, scores) = analysis
             kinetics, panel = maximum.kinetics, likelihood.panel
-            root, identified = likelihood.covariance_root(kinetics)
+            with float64():
+                root, identified = likelihood.covariance_root(kinetics)
             probs, (unbound, tuning) = state_probs(panel, kinetics), self._unbound(traces, analysis)
             path = most_probable_path(panel, assuming(kinetics, unbound)) * np.int8(analysis.joint.has_bonds)
         trouble, notes = (

@@ -1,26 +1,23 @@
 """The posterior of the rates."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import tail_of
-from probzoo.core.posterior import Posterior, mixing_problem
-from probzoo.core.precision import float64
+from probzoo.core.posterior import ModelPosterior, mixing_problem
+from probzoo.core.running.scope import float64
 from probzoo.core.storage import Axes, Record
 from probzoo.models.kinetics.dwell import Rate
 from probzoo.models.kinetics.fit import KineticsFit, per_site
 from probzoo.models.kinetics.parameters import Kinetics
 from probzoo.models.kinetics.sampling import sample_posterior
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class KineticsPosterior(Posterior):
+class KineticsPosterior(ModelPosterior):
     """Draws of what the fit's summary lists, given the traces that it kept and the shapes of their drifts.
 
     `fit` is the maximum-likelihood fit. The events, the table and the plot are its own.
@@ -37,24 +34,13 @@ class KineticsPosterior(Posterior):
         k_on, tail = self.draws["k_on"], tail_of(level)
         return per_site([k_on.mean(), *np.quantile(k_on, [tail, 1 - tail])], receptor_density, ligand_density)
 
-    def table(self) -> pd.DataFrame:
-        return self.fit.table()
-
     def decode(self, traces: Any, dt: float | None = None) -> pd.DataFrame:
         return self.fit.decode(traces, dt)
-
-    def plot(self) -> "Figure":
-        return self.fit.plot()
-
-    def __repr__(self) -> str:
-        chains, draws = self.draws["k_on"].shape
-        return f"<Bond kinetics posterior: {self.fit._describe()}, {chains} chains of {draws:,} draws>"
 
     @classmethod
     def _draw(cls, fit: KineticsFit, rng: np.random.Generator, **schedule: Any) -> Self:
         order = fit.model._order
-        with float64():
-            points = sample_posterior(fit._panel, fit._kinetics, fit._root, rng, **schedule)
+        points = sample_posterior(fit._panel, fit._kinetics, fit._root, rng, **schedule)
         draws = Kinetics.unpack(points, order).reported(fit._unit, fit.dt, order)
         # Chains can agree on the prior, so a fit without bonds stays a failure.
         trouble = mixing_problem(draws) if fit._has_bonds else fit.notes[0]
@@ -71,15 +57,9 @@ class KineticsPosterior(Posterior):
         held_out -= np.log(self.fit._unit)
         return held_out.reshape(*self._points.shape[:2], -1)
 
-    def _headline(self) -> dict[str, Any]:
-        chains, draws = self.draws["k_on"].shape
-        return {**self.fit._headline(), "chains": chains, "draws": draws}
-
     def _record(self) -> Record:
-        return {**self._shared_record(), "fit": self.fit._record(), "points": self._points}
+        return {**super()._record(), "points": self._points}
 
     @classmethod
     def _restore(cls, record: Record) -> Self:
-        return cls(
-            **cls._shared_fields(record), fit=KineticsFit._restore(record["fit"]), _points=record["points"]
-        )
+        return cls(**cls._shared_fields(record, KineticsFit), _points=record["points"])

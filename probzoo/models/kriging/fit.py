@@ -1,5 +1,6 @@
 """A fitted kriging model."""
 
+from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -8,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import generator, true_or_false
-from probzoo.core.precision import float64
 from probzoo.core.prediction import Prediction
 from probzoo.core.regression import Regression
 from probzoo.core.result import Result
+from probzoo.core.running.scope import float64
 from probzoo.core.storage import Axes, Record
 from probzoo.kernels.correlations import Correlation
+from probzoo.models.emulation.batches import predicting
 from probzoo.models.emulation.likelihood import information
 from probzoo.models.emulation.problem import Problem
 from probzoo.models.emulation.records import fields_of, record_of
@@ -69,10 +71,19 @@ class KrigingFit(Result):
         """The standard deviation of the noise that the nugget stands for."""
         return self.scale * self.nugget**0.5
 
-    def predict(self, X: Any, level: float = 0.95, *, noise: bool = True) -> Prediction:
+    def predict(
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        noise: bool = True,
+        device: Any = None,
+        executor: Executor | None = None,
+    ) -> Prediction:
         """The output of a new run at each row of X. With `noise=False`, the surface without its nugget."""
         unit, index = self._problem.box.points(X, self._data)
-        return self._predict(unit, index, level, true_or_false("noise", noise))
+        with predicting(device, executor):
+            return self._predict(unit, index, level, true_or_false("noise", noise))
 
     def paths(self, X: Any, draws: int = 100, *, seed: int = 0) -> np.ndarray:
         """Joint draws of the surface, with the axes (draw, row of X)."""

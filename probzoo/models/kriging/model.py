@@ -1,20 +1,22 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, not_negative, number_between, one_of, whole_number
+from probzoo.core.checks import generator, not_negative, number_between, one_of, settle, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
-from probzoo.core.regression import as_regression
+from probzoo.core.regression import as_regression, rows_of
+from probzoo.core.running.checkpoints import Checkpoint, resuming
+from probzoo.core.running.options import running
 from probzoo.kernels.correlations import Correlation
 from probzoo.models.emulation.problem import MAX_DENSE_RUNS, Problem
-from probzoo.models.emulation.settings import correlation_settings, rule_or_number, settle
+from probzoo.models.emulation.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
 from probzoo.models.emulation.simulation import Simulation, design, simulate_runs
 from probzoo.models.kriging.estimation import estimate
 from probzoo.models.kriging.fit import KrigingFit
@@ -62,7 +64,17 @@ class Kriging:
         }
         settle(self, checked | correlation_settings(self.correlation, self.power, "auto"))
 
-    def fit(self, X: Any, y: Any, *, seed: int = 0, progress: bool | None = None) -> KrigingFit:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+    ) -> KrigingFit:
         """Maximise the likelihood.
 
         Args:
@@ -70,8 +82,10 @@ class Kriging:
             y: The output of each run.
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor: How it runs, as docs/devices.md describes.
         """
-        return self._fit(self._problem(X, y), generator(seed), progress)._announced()
+        with running(device, precision, executor, ILL_CONDITIONED):
+            return self._fit(self._problem(X, y), generator(seed), progress)._announced()
 
     def sample(
         self,
@@ -83,6 +97,10 @@ class Kriging:
         warmup: int = 500,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> "KrigingPosterior":
         """Draw the posterior by Metropolis-within-Gibbs.
 
@@ -91,18 +109,21 @@ class Kriging:
         from probzoo.models.kriging.posterior import KrigingPosterior
         from probzoo.models.kriging.sampling import sample
 
-        problem, rng = self._problem(X, y), generator(seed)
-        (draws, chains), warmup = draws_and_chains(draws, chains), whole_number("warmup", warmup, 0)
-        check_kept(draws, chains, len(problem.box.active) + problem.terms + 2)
-        if problem.count > _MAX_SAMPLED:
-            raise InputError(
-                f"X has {problem.count:,} runs, and sample takes up to {_MAX_SAMPLED:,}. Use fit: so many "
-                "runs leave little doubt about the lengths."
-            )
-        fit = self._fit(problem, rng, progress)
-        with float64():
+        with (
+            running(device, precision, executor, ILL_CONDITIONED),
+            resuming(checkpoint, self, X, y, draws, chains, warmup, seed),
+        ):
+            problem, rng = self._problem(X, y), generator(seed)
+            (draws, chains), warmup = draws_and_chains(draws, chains), whole_number("warmup", warmup, 0)
+            check_kept(draws, chains, len(problem.box.active) + problem.terms + 2)
+            if problem.count > _MAX_SAMPLED:
+                raise InputError(
+                    f"X has {problem.count:,} runs, and sample takes up to {_MAX_SAMPLED:,}. Use fit: so "
+                    "many runs leave little doubt about the lengths."
+                )
+            fit = self._fit(problem, rng, progress)
             drawn = sample(fit, rng, chains=chains, warmup=warmup, draws=draws, progress=progress)
-        return KrigingPosterior._of(fit, drawn)._announced()
+            return KrigingPosterior._of(fit, drawn)._announced()
 
     def simulate(
         self,
@@ -142,14 +163,13 @@ class Kriging:
         return self.nugget == "estimate" or (self.nugget == "auto" and problem.clash is not None)
 
     def _problem(self, X: Any, y: Any) -> Problem:
-        data = as_regression(X, y)
-        if len(data.response) > MAX_DENSE_RUNS:
+        if (runs := rows_of(X)) > MAX_DENSE_RUNS:
             raise InputError(
-                f"X has {len(data.response):,} runs, and Kriging takes up to {MAX_DENSE_RUNS:,}. "
+                f"X has {runs:,} runs, and Kriging takes up to {MAX_DENSE_RUNS:,}. "
                 "Use LocalGP, MRFA or SubaggedGP (probzoo local-gp, mrfa or subagging)."
             )
-        return Problem(data, self.trend == "linear")
+        return Problem(as_regression(X, y), self.trend == "linear")
 
     def _fit(self, problem: Problem, rng: np.random.Generator, progress: bool | None) -> KrigingFit:
-        with float64(), progress_bar("Fitting", None, progress) as bar:
+        with progress_bar("Fitting", None, progress) as bar:
             return KrigingFit._of(self, problem, estimate(self, problem, rng, bar.update))

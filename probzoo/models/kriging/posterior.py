@@ -1,6 +1,8 @@
 """Draws of the lengths, the trend and the scale, and predictions that average over them."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -9,9 +11,12 @@ import pandas as pd
 
 from probzoo.core.checks import generator, true_or_false
 from probzoo.core.posterior import mixing_problem, normal_log_density
-from probzoo.core.precision import float64
 from probzoo.core.prediction import Prediction
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.jobs import spread
+from probzoo.core.running.scope import float64
 from probzoo.core.storage import Axes, Record
+from probzoo.models.emulation.batches import predicting
 from probzoo.models.emulation.posterior import EmulatorPosterior
 from probzoo.models.emulation.student import student_prediction
 from probzoo.models.kriging.fit import KrigingFit
@@ -37,11 +42,19 @@ class KrigingPosterior(EmulatorPosterior):
         **dict.fromkeys(("intercept", "scale", "nugget"), ()),
     }
 
-    def predict(self, X: Any, level: float = 0.95, *, noise: bool = True) -> Prediction:
+    def predict(
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        noise: bool = True,
+        device: Any = None,
+        executor: Executor | None = None,
+    ) -> Prediction:
         """As `fit.predict`, for the mixture over 200 of the draws."""
-        return self._predict(
-            *self.fit._problem.box.points(X, self.fit._data), level, true_or_false("noise", noise)
-        )
+        unit, index = self.fit._problem.box.points(X, self.fit._data)
+        with predicting(device, executor):
+            return self._predict(unit, index, level, true_or_false("noise", noise))
 
     def paths(self, X: Any, draws: int = 100, *, seed: int = 0) -> np.ndarray:
         """Joint draws of the surface, with the axes (draw, row of X). Each has a draw of the lengths."""
@@ -58,10 +71,6 @@ class KrigingPosterior(EmulatorPosterior):
                 self._surface(n).paths(unit, count, rng) for n, count in zip(numbers, counts, strict=True)
             ]
         return problem.center + problem.unit * rng.permutation(np.vstack(drawn))
-
-    def table(self) -> pd.DataFrame:
-        """As `fit.table`."""
-        return self.fit.table()
 
     def plot(self) -> "Figure":
         """As `fit.plot`, with the surface averaged over the draws."""
@@ -87,14 +96,17 @@ class KrigingPosterior(EmulatorPosterior):
         nugget = self._flat("nugget")[number] if "nugget" in self.draws else np.exp(fit._logs[-1])
         return Surface(fit._correlation, problem, self._flat("lengths")[number] / problem.box.width, nugget)
 
+    def _component(self, unit: np.ndarray, number: int, noise: bool) -> tuple[np.ndarray, np.ndarray]:
+        return self._surface(number).at(unit, noise)
+
     def _predict(self, unit: np.ndarray, index: pd.Index, level: float, noise: bool) -> Prediction:
         problem, parts = self.fit._problem, []
         for first in range(0, len(unit), _POINTS):
-            with float64():
-                each = [
-                    self._surface(n).at(unit[first : first + _POINTS], noise)
-                    for n in self._thinned(_COMPONENTS)
-                ]
+            with float64(), serial_blas():
+                component = partial(KrigingPosterior._component, noise=noise)
+                each = spread(
+                    component, self._thinned(_COMPONENTS).tolist(), self, unit[first : first + _POINTS]
+                )
             centers, scales = problem.unit * np.array(each).transpose(1, 2, 0)
             freedom = problem.count - problem.terms
             parts.append(list(student_prediction(problem.center + centers, scales, freedom, level, index)))
@@ -128,7 +140,7 @@ class KrigingPosterior(EmulatorPosterior):
 
     @classmethod
     def _restore(cls, record: Record) -> Self:
-        return cls(**cls._shared_fields(record), fit=KrigingFit._restore(record["fit"]))
+        return cls(**cls._shared_fields(record, KrigingFit))
 
 
 _inverse = jax.jit(lambda fitted: fitted.inverse())

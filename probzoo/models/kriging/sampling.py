@@ -5,7 +5,7 @@ The lengths and the nugget move under the restricted likelihood, in which the tr
 integrated out. Those two are then drawn exactly.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from probzoo.core.checks import jax_key
-from probzoo.core.threads import serial_blas
+from probzoo.core.running.blas import serial_blas
 from probzoo.inference.chains import run_chains
 from probzoo.inference.sweeps import Position, Sampler, accept, gibbs
 from probzoo.kernels.correlations import Correlation
@@ -71,45 +71,44 @@ def sample(
 
 @cache  # compiled code is kept for each function object
 def _builder(correlation: Correlation) -> Any:
-    def build(target: _Target) -> Sampler:
-        runs = target.runs
+    return partial(_build, correlation)
 
-        def conditioned(logs: Array) -> Any:
-            return condition(correlation_of(correlation, runs, jnp.exp(logs[:-1])), runs, jnp.exp(logs[-1]))
 
-        def log_density(logs: Array) -> Array:
-            """The sum is the Jacobian of a uniform prior in logarithms."""
-            inside = ((target.lower <= logs) & (logs <= target.upper)).all()
-            value = conditioned(logs).log_likelihood(runs.present.sum(), True) + logs[:-1].sum()
-            return jnp.where(inside & jnp.isfinite(value), value, -jnp.inf)
+def _build(correlation: Correlation, target: _Target) -> Sampler:
+    runs = target.runs
 
-        def move_lengths(key: Array, position: Position) -> Position:
-            def move(
-                state: tuple[Array, Array], proposal: tuple[Array, Array]
-            ) -> tuple[tuple[Array, Array], Array]:
-                trial = state[0] + proposal[0]
-                value = log_density(trial)
-                taken = accept(proposal[1], value - state[1])
-                return (jnp.where(taken, trial, state[0]), jnp.where(taken, value, state[1])), taken
+    def conditioned(logs: Array) -> Any:
+        return condition(correlation_of(correlation, runs, jnp.exp(logs[:-1])), runs, jnp.exp(logs[-1]))
 
-            steps, logs, sweep = position["steps"], position["logs"], position["sweep"]
-            keys = jax.random.split(key, len(steps) + 1)
-            jumps = (steps * jax.random.normal(keys[0], steps.shape))[:, None] * target.directions
-            (logs, _), taken = lax.scan(move, (logs, log_density(logs)), (jumps, keys[1:]))
-            tuning = (sweep < target.warmup) * (taken - _ACCEPTANCE) / jnp.sqrt(1 + sweep / 2)
-            return {"logs": logs, "steps": steps * jnp.exp(tuning), "sweep": sweep + 1}
+    def log_density(logs: Array) -> Array:
+        """The sum is the Jacobian of a uniform prior in logarithms."""
+        inside = ((target.lower <= logs) & (logs <= target.upper)).all()
+        value = conditioned(logs).log_likelihood(runs.present.sum(), True) + logs[:-1].sum()
+        return jnp.where(inside & jnp.isfinite(value), value, -jnp.inf)
 
-        def draw_scale_and_trend(key: Array, position: Position) -> Position:
-            fitted, (first, second) = conditioned(position["logs"]), jax.random.split(key)
-            count = runs.present.sum()
-            squares = jax.random.normal(first, runs.present.shape) ** 2
-            chi_square = squares @ (jnp.arange(len(squares)) < fitted.freedom(count, True))
-            scale = jnp.sqrt(fitted.scatter / chi_square)
-            deviation = solve_triangular(
-                fitted.trend_root, jax.random.normal(second, fitted.coefficients.shape)
-            )
-            return {"scale": scale, "trend": fitted.coefficients + scale * deviation}
+    def move_lengths(key: Array, position: Position) -> Position:
+        def move(
+            state: tuple[Array, Array], proposal: tuple[Array, Array]
+        ) -> tuple[tuple[Array, Array], Array]:
+            trial = state[0] + proposal[0]
+            value = log_density(trial)
+            taken = accept(proposal[1], value - state[1])
+            return (jnp.where(taken, trial, state[0]), jnp.where(taken, value, state[1])), taken
 
-        return gibbs([move_lengths, draw_scale_and_trend])
+        steps, logs, sweep = position["steps"], position["logs"], position["sweep"]
+        keys = jax.random.split(key, len(steps) + 1)
+        jumps = (steps * jax.random.normal(keys[0], steps.shape))[:, None] * target.directions
+        (logs, _), taken = lax.scan(move, (logs, log_density(logs)), (jumps, keys[1:]))
+        tuning = (sweep < target.warmup) * (taken - _ACCEPTANCE) / jnp.sqrt(1 + sweep / 2)
+        return {"logs": logs, "steps": steps * jnp.exp(tuning), "sweep": sweep + 1}
 
-    return build
+    def draw_scale_and_trend(key: Array, position: Position) -> Position:
+        fitted, (first, second) = conditioned(position["logs"]), jax.random.split(key)
+        count = runs.present.sum()
+        squares = jax.random.normal(first, runs.present.shape) ** 2
+        chi_square = squares @ (jnp.arange(len(squares)) < fitted.freedom(count, True))
+        scale = jnp.sqrt(fitted.scatter / chi_square)
+        deviation = solve_triangular(fitted.trend_root, jax.random.normal(second, fitted.coefficients.shape))
+        return {"scale": scale, "trend": fitted.coefficients + scale * deviation}
+
+    return gibbs([move_lengths, draw_scale_and_trend])

@@ -12,7 +12,7 @@ from probzoo.core.checks import whole_number
 from probzoo.core.errors import InputError
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import Conditioned, Runs, krige
-from probzoo.models.emulation.batches import in_chunks, pad_rows, padded_size
+from probzoo.models.emulation.batches import in_tiles, pad_rows, padded_size
 from probzoo.models.emulation.likelihood import conditioned, pointwise
 from probzoo.models.emulation.problem import Problem
 
@@ -43,7 +43,7 @@ class Surface:
 
     def at(self, unit: np.ndarray, noise: bool, inflation: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The centers and the scales of the Student distributions."""
-        mean, share = in_chunks(partial(pointwise, *self._given), _CHUNK, unit, self.problem.box.basis(unit))
+        mean, share = in_tiles(partial(pointwise, *self._given), _CHUNK, unit, self.problem.box.basis(unit))
         # Rounding leaves a share of about the least nugget undetermined.
         return mean, inflation * np.sqrt(
             self.variance * (share + noise * self.nugget + self.problem.least_nugget)

@@ -1,5 +1,6 @@
 """The runs, with the lengths by which sub-designs are chosen from them."""
 
+from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -13,6 +14,7 @@ from probzoo.core.prediction import Prediction
 from probzoo.core.regression import Regression
 from probzoo.core.result import Result
 from probzoo.core.storage import Axes, Record
+from probzoo.models.emulation.batches import predicting
 from probzoo.models.emulation.problem import Problem
 from probzoo.models.emulation.records import fields_of, record_of
 from probzoo.models.emulation.student import student_prediction
@@ -56,12 +58,20 @@ class LocalGPFit(Result):
         return float(np.exp(self._logs[-1]))
 
     def predict(
-        self, X: Any, level: float = 0.95, *, noise: bool = True, progress: bool | None = None
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        noise: bool = True,
+        progress: bool | None = None,
+        device: Any = None,
+        executor: Executor | None = None,
     ) -> Prediction:
         """The output of a new run at each row of X. With `noise=False`, the surface without its nugget."""
         noise, _ = true_or_false("noise", noise), tail_of(level)
         unit, index = self._problem.box.points(X, self._data)
-        return self._student(self._surface.at(unit, progress), noise, level, index)
+        with predicting(device, executor):
+            return self._student(self._surface.at(unit, progress), noise, level, index)
 
     def subdesigns(self, X: Any, *, progress: bool | None = None) -> np.ndarray:
         """For each row of X, the positions of the runs that predict it, in the order chosen."""

@@ -1,18 +1,27 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from probzoo.core.checks import float_array, generator, not_negative, one_of, true_or_false, whole_number
+from probzoo.core.checks import (
+    float_array,
+    generator,
+    not_negative,
+    one_of,
+    settle,
+    true_or_false,
+    whole_number,
+)
 from probzoo.core.errors import InputError
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
 from probzoo.core.regression import as_regression
-from probzoo.core.threads import serial_blas
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.options import running
 from probzoo.kernels.correlations import Correlation
 from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.settings import correlation_settings, rule_or_number, settle
+from probzoo.models.emulation.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
 from probzoo.models.emulation.simulation import Simulation, design, simulate_runs
 from probzoo.models.local.estimation import estimate
 from probzoo.models.local.fit import LocalGPFit
@@ -63,7 +72,17 @@ class LocalGP:
         }
         settle(self, checked | correlation_settings(self.correlation, self.power, "auto"))
 
-    def fit(self, X: Any, y: Any, *, seed: int = 0, progress: bool | None = None) -> LocalGPFit:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+    ) -> LocalGPFit:
         """Estimate the lengths, and check the intervals. Sub-designs are chosen in `predict`.
 
         Args:
@@ -71,12 +90,16 @@ class LocalGP:
             y: The output of each run.
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor: How it runs, as docs/devices.md describes.
         """
-        data, rng = as_regression(X, y), generator(seed)
-        check_size(self, len(data.response))
-        problem = Problem(data, linear=False)
-        with float64(), serial_blas(), progress_bar("Fitting", None, progress) as bar:
-            return LocalGPFit._of(self, problem, estimate(self, problem, rng, bar.update), rng)._announced()
+        with running(device, precision, executor, ILL_CONDITIONED):
+            data, rng = as_regression(X, y), generator(seed)
+            check_size(self, len(data.response))
+            problem = Problem(data, linear=False)
+            with serial_blas(), progress_bar("Fitting", None, progress) as bar:
+                return LocalGPFit._of(
+                    self, problem, estimate(self, problem, rng, bar.update), rng
+                )._announced()
 
     def simulate(
         self,

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
+from probzoo.core.running.scope import float64
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import least_nugget
-from probzoo.models.emulation.batches import in_chunks
+from probzoo.models.emulation.batches import in_tiles
 from probzoo.models.emulation.nearby import Nearby, krige_nearby
 from probzoo.models.emulation.problem import Problem
 from probzoo.models.local.estimation import Estimate
@@ -36,16 +36,19 @@ class Surface:
         self.chunk = int(np.clip(_CHUNK_VALUES // held, 1, 16))
 
     def at(self, unit: np.ndarray, progress: bool | None) -> np.ndarray:
-        return self._by_search(lambda some: self._krige(some, self.searcher.at(some)[0]), unit, progress).T
+        return self._by_search(self._at, unit, progress).T
 
     def subdesigns(self, unit: np.ndarray, progress: bool | None) -> tuple[np.ndarray, np.ndarray]:
         return self._by_search(self.searcher.at, unit, progress)
 
     def left_out(self, runs: np.ndarray, progress: bool | None) -> np.ndarray:
-        def some(own: np.ndarray) -> np.ndarray:
-            return self._krige(self.searcher.scaled[own], self.searcher.without(own))
+        return _in_chunks(self._without, self.chunk, runs, progress).T
 
-        return _in_chunks(some, self.chunk, runs, progress).T
+    def _at(self, points: np.ndarray) -> np.ndarray:
+        return self._krige(points, self.searcher.at(points)[0])
+
+    def _without(self, runs: np.ndarray) -> np.ndarray:
+        return self._krige(self.searcher.scaled[runs], self.searcher.without(runs))
 
     def _by_search(
         self, function: Callable[[np.ndarray], Any], unit: np.ndarray, progress: bool | None
@@ -75,10 +78,5 @@ class Surface:
 def _in_chunks(
     function: Callable[[np.ndarray], Any], size: int, rows: np.ndarray, progress: bool | None
 ) -> Any:
-    def counted(some: np.ndarray) -> Any:
-        outcome = function(some)
-        bar.update(min(size, len(rows) - bar.n))
-        return outcome
-
     with float64(), progress_bar("Predicting", len(rows), progress) as bar:
-        return in_chunks(counted, size, rows)
+        return in_tiles(function, size, rows, tick=lambda: bar.update(min(size, len(rows) - bar.n)))

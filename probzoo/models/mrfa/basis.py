@@ -1,14 +1,17 @@
 """The basis matrix, a chunk of rows at a time."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from probzoo.core.threads import serial_blas, thread_map
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.jobs import spread
 from probzoo.models.mrfa.ladders import bumps
 
-_ROWS, _SPANS = 512, 4
+_ROWS, _SPAN_ROWS = 512, 32_768
+_SPANS = 4, 16  # the least and the most. Each holds a sum of its own
 
 
 class Basis:
@@ -47,22 +50,26 @@ class Basis:
     def each(self, function: Callable[[np.ndarray], np.ndarray], unit: np.ndarray) -> np.ndarray:
         """`function` of the matrix, joined along the points' axis, which is the last."""
         with serial_blas():
-            parts = thread_map(
-                lambda first: function(self(unit[first : first + _ROWS])), range(0, len(unit), _ROWS)
+            return np.concatenate(
+                spread(Basis._one, range(0, len(unit), _ROWS), self, function, unit), axis=-1
             )
-        return np.concatenate(parts, axis=-1)
 
     def surface(self, coefficients: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        return self.each(lambda matrix: coefficients @ matrix, unit)
+        return self.each(partial(np.matmul, coefficients), unit)
 
-    def total(self, function: Callable[[np.ndarray, slice], np.ndarray], unit: np.ndarray) -> np.ndarray:
-        """The sum of `function(matrix, rows)` over chunks of rows, in an order that no core count changes."""
-
-        def over(firsts: np.ndarray) -> Any:
-            total: Any = 0
-            for rows in (slice(first, first + _ROWS) for first in firsts):
-                total += function(self(unit[rows]), rows)
-            return total
-
+    def total(self, function: Callable[..., np.ndarray], unit: np.ndarray, *columns: np.ndarray) -> Any:
+        """The sum of `function(matrix, *columns)` over chunks of rows, always in the same order."""
+        spans = np.array_split(np.arange(0, len(unit), _ROWS), np.clip(len(unit) // _SPAN_ROWS, *_SPANS))
         with serial_blas():
-            return sum(thread_map(over, np.array_split(np.arange(0, len(unit), _ROWS), _SPANS)))
+            return sum(spread(partial(_over_span, function), spans, self, unit, *columns))
+
+    def _one(self, function: Callable[[np.ndarray], np.ndarray], unit: np.ndarray, first: int) -> np.ndarray:
+        return function(self(unit[first : first + _ROWS]))
+
+
+def _over_span(function: Callable[..., np.ndarray], basis: Basis, unit: np.ndarray, *rest: np.ndarray) -> Any:
+    *columns, firsts = rest
+    total: Any = 0
+    for rows in (slice(first, first + _ROWS) for first in firsts):
+        total += function(basis(unit[rows]), *(column[rows] for column in columns))
+    return total

@@ -1,6 +1,7 @@
 """The candidate blocks, with the sufficient statistics of their columns."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -63,16 +64,9 @@ class Candidates:
 
     def _stream(self) -> None:
         """One pass over the rows, for the columns that are new."""
-        old, roots = len(self.moments), np.sqrt(self.weights)
-
-        def sums(matrix: np.ndarray, rows: slice) -> np.ndarray:
-            matrix *= roots[rows]
-            new = matrix[old:]
-            return np.column_stack(
-                [new @ matrix[:old].T, new @ new.T, new @ (roots[rows] * self.targets[rows])]
-            )
-
-        found = self.basis(self.terms).total(sums, self.unit) / len(self.unit)
+        old = len(self.moments)
+        found = self.basis(self.terms).total(partial(_sums, old), self.unit, self.weights, self.targets)
+        found /= len(self.unit)
         gram = np.empty((len(self.terms),) * 2)
         gram[:old, :old], gram[old:], gram[:old, old:] = self.gram, found[:, :-1], found[:, :old].T
         self.gram, self.moments = gram, np.append(self.moments, found[:, -1])
@@ -81,3 +75,9 @@ class Candidates:
         self.centred_gram = gram[1:, 1:] - np.outer(gram[0, 1:], self.means)
         self.centred_moments = self.moments[1:] - gram[0, 1:] * self.mean_target
         self.square = np.mean(self.weights * self.targets**2)
+
+
+def _sums(old: int, matrix: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    matrix *= (roots := np.sqrt(weights))
+    new = matrix[old:]
+    return np.column_stack([new @ matrix[:old].T, new @ new.T, new @ (roots * targets)])

@@ -45,15 +45,10 @@ def debias_logistic(
     def objective(values: np.ndarray, log_odds: np.ndarray) -> float:
         return losses(response, log_odds, binary=True).mean() + ridge @ (values - shrunk) ** 2
 
-    def sums(matrix: np.ndarray, rows: slice) -> np.ndarray:
-        scores = matrix @ (response[rows] - probs[rows])
-        matrix *= np.sqrt(probs[rows] * (1 - probs[rows]))
-        return np.column_stack([matrix @ matrix.T, scores])
-
     coefficients, fitted = shrunk, basis.surface(shrunk, unit)
     for _ in range(_MAX_NEWTON):
         probs = scipy.special.expit(fitted)
-        found = basis.total(sums, unit) / len(unit)
+        found = basis.total(_logistic_sums, unit, response, probs) / len(unit)
         root, slope = _root(found[:, :-1], ridge), found[:, -1] - ridge * (coefficients - shrunk)
         step = scipy.linalg.cho_solve((root, True), slope)
         moves, shares = basis.surface(step, unit), (1.0, 0.5, 0.1, 0.0)
@@ -65,6 +60,12 @@ def debias_logistic(
             break
     loss = float(losses(response, fitted, binary=True).mean())
     return Debiased(coefficients, root, _freedom(root, ridge), loss, float(found[0, 0]))
+
+
+def _logistic_sums(matrix: np.ndarray, response: np.ndarray, probs: np.ndarray) -> np.ndarray:
+    scores = matrix @ (response - probs)
+    matrix *= np.sqrt(probs * (1 - probs))
+    return np.column_stack([matrix @ matrix.T, scores])
 
 
 def _root(gram: np.ndarray, ridge: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A fitted multi-resolution functional ANOVA."""
 
+from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -10,13 +11,13 @@ import pandas as pd
 import scipy  # its submodules load on first use
 
 from probzoo.core.checks import tail_of, true_or_false
-from probzoo.core.precision import float64
 from probzoo.core.prediction import Prediction
 from probzoo.core.regression import Regression
 from probzoo.core.result import Result
+from probzoo.core.running.scope import float64
 from probzoo.core.storage import Axes, Record
 from probzoo.kernels.logit_normal import logit_normal_moments
-from probzoo.models.emulation.batches import in_chunks
+from probzoo.models.emulation.batches import in_chunks, predicting
 from probzoo.models.emulation.records import fields_of, record_of
 from probzoo.models.emulation.student import student_prediction
 from probzoo.models.emulation.summaries import named, positive_rows, share_rows, wald_rows
@@ -82,7 +83,15 @@ class MRFAFit(Result):
         }
         return pd.DataFrame(columns, pd.Index([":".join(map(str, own)) for own in inputs], name="effect"))
 
-    def predict(self, X: Any, level: float = 0.95, *, noise: bool = True) -> Prediction:
+    def predict(
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        noise: bool = True,
+        device: Any = None,
+        executor: Executor | None = None,
+    ) -> Prediction:
         """The output of a new run at each row of X, or for a binary output the probability of a one.
 
         With `noise=False`, the interval is for the sum of the selected effects alone.
@@ -90,7 +99,8 @@ class MRFAFit(Result):
         noise, tail, runs = true_or_false("noise", noise), tail_of(level), self._runs
         unit, beyond, index = runs.points(X, self._used)
         given = self._basis, self._coefficients, self._shrunk, self._root, len(runs.inputs)
-        centres, spreads = centres_and_spreads(self.model.intervals, *given, unit)
+        with predicting(device, executor):
+            centres, spreads = centres_and_spreads(self.model.intervals, *given, unit)
         variances = (self.scale / runs.unit) ** 2 * (spreads / len(runs.inputs) + (noise and not self.binary))
         variances += (_STEEP * beyond) ** 2 @ (self._coefficients**2 @ (self._terms[:, self._used] > 0))
         centres, scales = runs.center + runs.unit * centres, runs.unit * np.sqrt(variances)

@@ -6,6 +6,7 @@ phi'b + v'(m - G b), for the lasso's b, and the variance scale^2 phi'v / n.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy  # its submodules load on first use
@@ -25,41 +26,41 @@ def centres_and_spreads(
     runs: int,
     unit: np.ndarray,
 ) -> np.ndarray:
-    if method == "lasso":
-        return _by_lasso(basis, unit, coefficients, root, shrunk, runs)
-    return _by_ridge(basis, unit, coefficients, root)
+    if method == "ridge":
+        return basis.each(partial(_by_ridge, coefficients, root), unit)
+    gram = root @ root.T
+    sizes = np.sqrt(np.diag(gram))
+    rates = (1 / (np.linalg.eigvalsh(gram / sizes / sizes[:, None])[-1] * sizes**2))[:, None]
+    limits = np.sqrt(np.log(len(gram)) / runs) * rates * (np.arange(len(gram)) > 0)[:, None]
+    return basis.each(
+        partial(_by_lasso, shrunk, gram @ (coefficients - shrunk), gram, root, rates, limits), unit
+    )
 
 
-def _by_ridge(basis: Basis, unit: np.ndarray, coefficients: np.ndarray, root: np.ndarray) -> np.ndarray:
+def _by_ridge(coefficients: np.ndarray, root: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """The centres above phi'v, for Sung's D.4: v = A^-1 phi."""
-
-    def some(matrix: np.ndarray) -> np.ndarray:
-        white = scipy.linalg.solve_triangular(root, matrix, lower=True, check_finite=False)
-        return np.array([coefficients @ matrix, np.einsum("pn,pn->n", white, white)])
-
-    return basis.each(some, unit)
+    white = scipy.linalg.solve_triangular(root, matrix, lower=True, check_finite=False)
+    return np.array([coefficients @ matrix, np.einsum("pn,pn->n", white, white)])
 
 
 def _by_lasso(
-    basis: Basis, unit: np.ndarray, coefficients: np.ndarray, root: np.ndarray, shrunk: np.ndarray, runs: int
+    shrunk: np.ndarray,
+    scores: np.ndarray,
+    gram: np.ndarray,
+    root: np.ndarray,
+    rates: np.ndarray,
+    limits: np.ndarray,
+    matrix: np.ndarray,
 ) -> np.ndarray:
     """The same for his D.3: v minimises v'A v / 2 - phi'v + sqrt(log p / n) |v|_1, by accelerated steps."""
-    gram = root @ root.T
-    scores, sizes = gram @ (coefficients - shrunk), np.sqrt(np.diag(gram))
-    rates = (1 / (np.linalg.eigvalsh(gram / sizes / sizes[:, None])[-1] * sizes**2))[:, None]
-    limits = np.sqrt(np.log(len(gram)) / runs) * rates * (np.arange(len(gram)) > 0)[:, None]
-
-    def some(matrix: np.ndarray) -> np.ndarray:
-        ahead = now = scipy.linalg.cho_solve((root, True), matrix)
-        for step in range(_MAX_STEPS):
-            moved = ahead + rates * (matrix - gram @ ahead)
-            before, now = now, moved - moved.clip(-limits, limits)
-            if np.abs(now - ahead).max() < 1e-6:
-                break
-            ahead = now + step / (step + 3) * (now - before)
-        return np.array([shrunk @ matrix + scores @ now, np.einsum("pn,pn->n", matrix, now)])
-
-    return basis.each(some, unit)
+    ahead = now = scipy.linalg.cho_solve((root, True), matrix)
+    for step in range(_MAX_STEPS):
+        moved = ahead + rates * (matrix - gram @ ahead)
+        before, now = now, moved - moved.clip(-limits, limits)
+        if np.abs(now - ahead).max() < 1e-6:
+            break
+        ahead = now + step / (step + 3) * (now - before)
+    return np.array([shrunk @ matrix + scores @ now, np.einsum("pn,pn->n", matrix, now)])
 
 
 def tuned_scale(

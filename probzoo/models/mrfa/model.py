@@ -1,22 +1,26 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, not_negative, one_of, whole_number
+from probzoo.core.checks import generator, not_negative, one_of, settle, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.progress import progress_bar
-from probzoo.core.threads import serial_blas
-from probzoo.models.emulation.settings import rule_or_number, settle
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.options import running
+from probzoo.models.emulation.settings import rule_or_number
 from probzoo.models.emulation.simulation import Simulation, design
 from probzoo.models.mrfa.effects import MAX_ORDER
 from probzoo.models.mrfa.fit import MRFAFit
 from probzoo.models.mrfa.ladders import MAX_LEVEL
 from probzoo.models.mrfa.problem import Runs, as_runs
 from probzoo.models.mrfa.selection import select
+
+_NEEDS_FLOAT64 = "its errors reach 1e-7, and it finds them from sums of squares"
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,17 @@ class MRFA:
             raise InputError("penalty must be above zero. For the smallest that is stable, pass 'least'.")
         settle(self, checked)
 
-    def fit(self, X: Any, y: Any, *, seed: int = 0, progress: bool | None = None) -> MRFAFit:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+    ) -> MRFAFit:
         """Follow the path, and choose a penalty on it.
 
         Args:
@@ -64,10 +78,12 @@ class MRFA:
             y: The output of each run.
             seed: For the folds, and for the runs on which the intervals are tuned.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor: How it runs, as docs/devices.md describes.
         """
-        runs, rng = Runs(*as_runs(X, y, self.loss)), generator(seed)
-        with serial_blas(), progress_bar("Fitting", None, progress) as bar:
-            return MRFAFit._of(self, runs, select(self, runs, rng, bar.update), rng)._announced()
+        with running(device, precision, executor, _NEEDS_FLOAT64):
+            runs, rng = Runs(*as_runs(X, y, self.loss)), generator(seed)
+            with serial_blas(), progress_bar("Fitting", None, progress) as bar:
+                return MRFAFit._of(self, runs, select(self, runs, rng, bar.update), rng)._announced()
 
     def simulate(
         self, runs: int = 1000, inputs: int = 10, *, X: Any = None, noise: float = 0.0, seed: int = 0

@@ -8,7 +8,7 @@ import pandas as pd
 
 from probzoo.core.errors import InputError, warn
 from probzoo.core.outcomes import zeros_and_ones
-from probzoo.core.regression import Regression, as_regression
+from probzoo.core.regression import Regression, as_regression, check_values
 from probzoo.models.emulation.box import Box
 from probzoo.models.emulation.problem import Problem
 from probzoo.models.mrfa.ladders import margin_for
@@ -18,6 +18,7 @@ _FEW_VALUES = 12
 
 def as_runs(X: Any, y: Any, loss: str) -> tuple[Regression, bool]:
     """The data, and whether they take the logistic loss."""
+    check_values("X", X)
     y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) and y.shape[1] == 1 else y
     try:
         outcomes: Any = zeros_and_ones("y", y)
@@ -37,9 +38,8 @@ class Runs:
         problem = Problem(data, linear=False)
         self.data, self.binary = data, binary
         self.box = problem.box
-        self.inputs, self.response = (
-            (self.box.unit(data.inputs), data.response) if binary else (problem.inputs, problem.response)
-        )
+        self.inputs: np.ndarray = self.box.unit(data.inputs) if binary else problem.inputs
+        self.response: np.ndarray = data.response if binary else problem.response
         self.center, self.unit = (0.0, 1.0) if binary else (problem.center, problem.unit)
         self.labels, self.margin = data.labels[self.box.active], margin_for(len(self.inputs))
 

@@ -18,14 +18,15 @@ def hidden_pairs(pool: Candidates, scores: np.ndarray) -> list[Block]:
     owners = np.repeat(np.eye(inputs, dtype=int), counts, axis=0)
     rungs = np.concatenate([np.arange(count) for count in counts])
 
-    def sums(matrix: np.ndarray, rows: slice) -> np.ndarray:
-        weighted = matrix * scores[rows]
-        return np.array([weighted @ matrix.T, weighted**2 @ matrix.T**2])
-
-    totals, variances = pool.basis(owners * (rungs[:, None] + 1)).total(sums, pool.unit)
+    totals, variances = pool.basis(owners * (rungs[:, None] + 1)).total(_pair_sums, pool.unit, scores)
     squares = totals**2 / np.maximum(variances, 1e-300) * (rungs + rungs[:, None] < _RUNGS)
     by_pair, least = owners.T @ squares @ owners, scipy.special.chdtri(6, 2 * _FALSE_ALARMS / inputs**2)
     return [Block(pair, 1) for pair in combinations(range(inputs), 2) if by_pair[pair] > least]
+
+
+def _pair_sums(matrix: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    weighted = matrix * scores
+    return np.array([weighted @ matrix.T, weighted**2 @ matrix.T**2])
 
 
 def hidden_detail(pool: Candidates, scores: np.ndarray, max_level: int) -> list[Block]:

@@ -1,17 +1,19 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, one_of, whole_number
+from probzoo.core.checks import generator, one_of, settle, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.genome import Loci
 from probzoo.core.normalisation import checked_steps, raw_note
-from probzoo.core.precision import float64
+from probzoo.core.progress import progress_bar
 from probzoo.core.replicates import Replicates, as_replicates
+from probzoo.core.running.options import running
 from probzoo.models.poptest import fdr, statistics
 from probzoo.models.poptest.fit import PopulationTestFit
 from probzoo.models.poptest.simulation import Simulation, simulate
@@ -57,11 +59,20 @@ class PopulationTest:
             "half_window": whole_number("half_window", self.half_window, 0, 1000),
             "normalise": checked_steps(self.normalise),
         }
-        for name, value in checked.items():  # plain Python values, which can be saved
-            object.__setattr__(self, name, value)
+        settle(self, checked)
 
     def fit(
-        self, treatment: Any, control: Any, positions: Any = None, chromosomes: Any = None, *, seed: int = 0
+        self,
+        treatment: Any,
+        control: Any,
+        positions: Any = None,
+        chromosomes: Any = None,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
     ) -> PopulationTestFit:
         """Score every subject, and give its q-value.
 
@@ -72,53 +83,16 @@ class PopulationTest:
             positions: In bases, counted from 1, in any order; or two columns with BED's starts and ends.
             chromosomes: A name for each row, or one for all.
             seed: The same seed gives the same result.
+            progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor: How it runs, as docs/devices.md describes.
         """
-        rng = generator(seed)
-        if control is None:
-            raise InputError("control must hold numbers: the test compares two groups.")
-        data, loci = as_replicates(treatment, control, positions, chromosomes, self.normalise, LEAST_SUBJECTS)
-        differences, weights = data.differences()
-        values, treatments, tested = (
-            np.hstack([data.treatment, data.control]),
-            data.treatment.shape[1],
-            weights > 0,
-        )
-        # A row that never varies, such as a gene without reads, has no effect and says nothing of the noise.
-        varied = tested & (np.fmax.reduce(values, 1) > np.fmin.reduce(values, 1))
-        if varied.sum() < LEAST_SUBJECTS or not differences[varied].any():
-            raise InputError(
-                f"treatment and control are equal, or fewer than {LEAST_SUBJECTS} rows vary at all."
+        with running(device, precision, executor), progress_bar("Testing", 2, progress) as bar:
+            if control is None:
+                raise InputError("control must hold numbers: the test compares two groups.")
+            data, loci = as_replicates(
+                treatment, control, positions, chromosomes, self.normalise, LEAST_SUBJECTS
             )
-        smoothing, method = (
-            self._smoothing(loci, min(treatments, data.control.shape[1])),
-            self._method(values.shape[1], treatments),
-        )
-        if smoothing == "window":
-            own = replace(loci, of_rows=loci.of_rows[varied])
-            scored = statistics.score_probes(values[varied], treatments, own, self.window, self.half_window)
-        else:
-            scored = statistics.score_genes(
-                values[varied], treatments, 1 if smoothing == "none" else self.neighbours
-            )
-        if method == "permutation":
-            cluster = 2 * self.half_window + 1 if smoothing == "window" else 1
-            verdict = fdr.by_permutation(scored.scores, *scored.null(rng), cluster, self.alternative)
-        else:
-            with float64():
-                verdict = fdr.by_mixture(scored.scores, self.alternative, rng)
-        results = np.where(tested, [[0.0], [1.0], [1.0]], np.nan)
-        results[:, varied] = scored.scores, verdict.p_values, verdict.q_values
-        return PopulationTestFit(
-            model=self,
-            **dict(zip(("scores", "p_values", "q_values"), results, strict=True)),
-            null_share=verdict.null_share,
-            smoothing=smoothing,
-            fdr=method,
-            converged=True,
-            notes=(*_notes(data, tested), *raw_note(values, self.normalise)),
-            _data=data,
-            _loci=loci,
-        )._announced()
+            return self._fit(data, loci, generator(seed), bar.update)._announced()
 
     def simulate(
         self,
@@ -143,6 +117,52 @@ class PopulationTest:
         from probzoo.models.poptest.generative import numpyro_function
 
         return numpyro_function(self.normalise)
+
+    def _fit(
+        self, data: Replicates, loci: Loci, rng: np.random.Generator, tick: Callable[[], object]
+    ) -> PopulationTestFit:
+        differences, weights = data.differences()
+        values, treatments, tested = (
+            np.hstack([data.treatment, data.control]),
+            data.treatment.shape[1],
+            weights > 0,
+        )
+        # A row that never varies, such as a gene without reads, has no effect and says nothing of the noise.
+        varied = tested & (np.fmax.reduce(values, 1) > np.fmin.reduce(values, 1))
+        if varied.sum() < LEAST_SUBJECTS or not differences[varied].any():
+            raise InputError(
+                f"treatment and control are equal, or fewer than {LEAST_SUBJECTS} rows vary at all."
+            )
+        smoothing, method = (
+            self._smoothing(loci, min(treatments, data.control.shape[1])),
+            self._method(values.shape[1], treatments),
+        )
+        if smoothing == "window":
+            own = replace(loci, of_rows=loci.of_rows[varied])
+            scored = statistics.score_probes(values[varied], treatments, own, self.window, self.half_window)
+        else:
+            scored = statistics.score_genes(
+                values[varied], treatments, 1 if smoothing == "none" else self.neighbours
+            )
+        tick()
+        if method == "permutation":
+            cluster = 2 * self.half_window + 1 if smoothing == "window" else 1
+            verdict = fdr.by_permutation(scored.scores, *scored.null(rng), cluster, self.alternative)
+        else:
+            verdict = fdr.by_mixture(scored.scores, self.alternative, rng)
+        results = np.where(tested, [[0.0], [1.0], [1.0]], np.nan)
+        results[:, varied] = scored.scores, verdict.p_values, verdict.q_values
+        return PopulationTestFit(
+            model=self,
+            **dict(zip(("scores", "p_values", "q_values"), results, strict=True)),
+            null_share=verdict.null_share,
+            smoothing=smoothing,
+            fdr=method,
+            converged=True,
+            notes=(*_notes(data, tested), *raw_note(values, self.normalise)),
+            _data=data,
+            _loci=loci,
+        )
 
     def _smoothing(self, loci: Loci, replicates: int) -> str:
         if self.smoothing == "window" and not loci.placed:

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from probzoo.core.errors import InputError
 from probzoo.core.genome import Loci
 from probzoo.core.replicates import row_means
-from probzoo.core.threads import thread_map
+from probzoo.core.running.jobs import spread
 
 _TREE_SAMPLES = 12  # past so many, comparing all pairs is quicker
 _EXACT_UP_TO, _SLACK = 20_000, 3.0
@@ -37,20 +37,18 @@ class Neighbours:
         """As if each subject had these values, and all others kept their own."""
         if self._size == 1:
             return values
-
-        def block(rows: slice) -> np.ndarray:
-            own = _filled(values[rows])
-            near = self._nearest(own)
-            itself = near == subjects[rows, None]
-            itself[:, -1] |= ~itself.any(1)
-            weights = np.einsum("ij,ikj->ik", _shapes(own), self._shapes[near]) ** 2 * ~itself
-            return (own + np.einsum("ik,ikj->ij", weights, self._population[near])) / (
-                1 + weights.sum(1, keepdims=True)
-            )
-
         step = min(_BLOCK_ROWS, _BLOCK_PAIRS // self.pairs_compared + 1)
-        smoothed = np.vstack(thread_map(block, [slice(at, at + step) for at in range(0, len(values), step)]))
-        return np.where(np.isnan(values), np.nan, smoothed)
+        blocks = [(subjects[at : at + step], values[at : at + step]) for at in range(0, len(values), step)]
+        return np.where(np.isnan(values), np.nan, np.vstack(spread(Neighbours._block, blocks, self)))
+
+    def _block(self, block: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        subjects, own = block[0], _filled(block[1])
+        near = self._nearest(own)
+        itself = near == subjects[:, None]
+        itself[:, -1] |= ~itself.any(1)
+        weights = np.einsum("ij,ikj->ik", _shapes(own), self._shapes[near]) ** 2 * ~itself
+        totals = own + np.einsum("ik,ikj->ij", weights, self._population[near])
+        return totals / (1 + weights.sum(1, keepdims=True))
 
     def _nearest(self, points: np.ndarray) -> np.ndarray:
         """The farthest of them comes last."""

@@ -1,7 +1,9 @@
 """The subjects' scores, and the scores that they would have had under other labels."""
 
 import math
+import operator
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -10,7 +12,8 @@ import pandas as pd
 
 from probzoo.core.genome import Loci
 from probzoo.core.noise import robust_scale
-from probzoo.core.threads import serial_blas, thread_map
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.jobs import spread
 from probzoo.models.poptest.scoring import Scorer
 from probzoo.models.poptest.smoothing import Neighbours, scan, window_smooth
 
@@ -58,18 +61,24 @@ def score_probes(values: np.ndarray, treatments: int, loci: Loci, window: int, h
     """For the null, whole arrays are relabelled, which keeps the likeness of neighbouring probes."""
     smoothed = window_smooth(values, loci, window)
     scorer = Scorer.of(smoothed, treatments)
-
-    def scanned(order: np.ndarray) -> np.ndarray:
-        return scan(scorer(smoothed[:, order]), loci, half_window, window)
+    scanned = partial(_scanned, scorer, smoothed, loci, half_window, window)
 
     def null(rng: np.random.Generator) -> Null:
         most = int(np.clip(30 * _NULL_SCORES // len(values), 4, _WINDOW_LABELLINGS))
         orders = relabellings(values.shape[1], treatments, most, rng)
         turns, subjects = np.divmod(np.arange(len(orders) * len(values)), len(values))
-        return _without_batches(np.concatenate(thread_map(scanned, list(orders))), subjects, turns, observed)
+        return _without_batches(
+            np.concatenate(spread(operator.call, list(orders), scanned)), subjects, turns, observed
+        )
 
     observed = scanned(np.arange(values.shape[1]))
     return Scored(observed, null)
+
+
+def _scanned(
+    scorer: Scorer, smoothed: np.ndarray, loci: Loci, half_window: int, window: int, order: np.ndarray
+) -> np.ndarray:
+    return scan(scorer(smoothed[:, order]), loci, half_window, window)
 
 
 def _without_batches(

@@ -1,13 +1,17 @@
 """EM for the hyperparameters that are not held, and their standard errors."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from probzoo.core.threads import thread_map
+from probzoo.core.running.checkpoints import recorded
+from probzoo.core.running.jobs import spread, thread_map
 from probzoo.inference.em import Climb, run_em
 from probzoo.inference.information import standard_errors
+from probzoo.kernels.bcmix_smoother import Expected
 from probzoo.models.segmentation.maximisation import maximise, score
 from probzoo.models.segmentation.parameters import Coordinates, Hyperparameters
 from probzoo.models.segmentation.passes import Budget, Pass
@@ -29,7 +33,7 @@ class Estimate(NamedTuple):
     converged: bool
 
 
-def search(track: Track, coordinates: Coordinates, rng: np.random.Generator, tick: Tick) -> Estimate:
+def search(track: Track, rng: np.random.Generator, coordinates: Coordinates, tick: Tick) -> Estimate:
     """Race the starts, on a sample if the track is long."""
     if not coordinates.free:
         return Estimate(Hyperparameters(**coordinates.held), True)
@@ -41,7 +45,7 @@ def search(track: Track, coordinates: Coordinates, rng: np.random.Generator, tic
 
 
 def refine(
-    track: Track, found: Estimate, coordinates: Coordinates, budget: Budget | None, tick: Tick
+    track: Track, found: Estimate, coordinates: Coordinates, tick: Tick, budget: Budget | None
 ) -> Estimate:
     """Let the winner climb on a larger sample, and then on the whole track."""
     if not coordinates.free:
@@ -62,17 +66,21 @@ def _climb(
 ) -> list[Estimate]:
     """Where each start ends, the best first."""
 
-    def one(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        hyper = coordinates.hyperparameters(point)
-        walk = Pass(track, hyper, budget)
-        sums = walk.expected()
+    def updated(point: np.ndarray, hyper: Hyperparameters, found: list[tuple[float, Expected]]) -> Any:
+        log_likelihoods, parts = zip(*found, strict=True)
+        sums = Expected(*(np.sum(own, 0) for own in zip(*parts, strict=True)))
         update = coordinates.point(maximise(hyper, sums, coordinates))
-        tick()
         gain = score(hyper, sums, coordinates) @ (update - point) / 2
-        return walk.log_likelihood + coordinates.log_prior(hyper), update, np.append(gain, update)
+        return sum(log_likelihoods) + coordinates.log_prior(hyper), update, np.append(gain, update)
+
+    def advance(points: np.ndarray) -> list[np.ndarray]:
+        each, count = list(map(coordinates.hyperparameters, points)), len(track.shares)
+        found = spread(partial(_expected, budget), list(product(each, range(count))), track.shares, tick=tick)
+        by_point = (found[first : first + count] for first in range(0, len(found), count))
+        return list(map(np.array, zip(*map(updated, points, each, by_point), strict=True)))
 
     def step(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        objectives, updates, by_products = map(np.array, zip(*thread_map(one, list(points)), strict=True))
+        objectives, updates, by_products = recorded(partial(advance, points))
         return objectives, updates, by_products
 
     def settled(state: Climb) -> np.ndarray:
@@ -94,6 +102,13 @@ def _climb(
         Estimate(coordinates.hyperparameters(found.by_products[row, 1:]), bool(settled(found)[row]))
         for row in np.argsort(-found.objectives)
     ]
+
+
+def _expected(
+    budget: Budget | None, shares: list[Track], job: tuple[Hyperparameters, int]
+) -> tuple[float, Expected]:
+    walk = Pass(shares[job[1]], job[0], budget)
+    return walk.log_likelihood, walk.expected()
 
 
 def errors_of(

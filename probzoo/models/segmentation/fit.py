@@ -9,7 +9,7 @@ import pandas as pd
 
 from probzoo.core.checks import tail_of
 from probzoo.core.genome import Loci
-from probzoo.core.precision import float64
+from probzoo.core.running.scope import float64
 from probzoo.core.sequences import Sequences
 from probzoo.core.storage import Axes, Record
 from probzoo.core.tracks import GenomicResult

@@ -1,6 +1,7 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from probzoo.core.checks import (
     one_of,
     positive,
     probabilities,
+    settle,
     shaped,
     true_or_false,
     whole_number,
@@ -18,8 +20,9 @@ from probzoo.core.checks import (
 from probzoo.core.errors import InputError
 from probzoo.core.normalisation import checked_steps, raw_note
 from probzoo.core.posterior import check_kept, draws_and_chains
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
+from probzoo.core.running.checkpoints import Checkpoint, resuming
+from probzoo.core.running.options import running
 from probzoo.models.segmentation import flicker
 from probzoo.models.segmentation.fit import SegmentationFit
 from probzoo.models.segmentation.parameters import Hyperparameters
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 
 _MAX_STATES, _MAX_COMPONENTS = 32, 1000
 _MAX_KEPT_SEGMENTS = 20_000_000
+_NEEDS_FLOAT64 = "the weights of a long segment's starts are differences of large numbers"
 
 
 @dataclass(frozen=True)
@@ -96,8 +100,7 @@ class Segmentation:
         if self.transition is not None:
             rows = np.round(probabilities("transition", self.transition, (states, states)), 15)
             checked["transition"] = tuple(map(tuple, rows.tolist()))
-        for name, value in checked.items():  # plain Python values, which can be saved
-            object.__setattr__(self, name, value)
+        settle(self, checked)
 
     def fit(
         self,
@@ -107,6 +110,10 @@ class Segmentation:
         *,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> SegmentationFit:
         """Fit the hyperparameters by EM, and smooth.
 
@@ -118,8 +125,13 @@ class Segmentation:
             chromosomes: A name for each row, or one for all.
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor, checkpoint: How it runs, as docs/devices.md describes.
         """
-        return self._fit(y, positions, chromosomes, generator(seed), progress)[0]._announced()
+        with (
+            running(device, precision, executor, _NEEDS_FLOAT64),
+            resuming(checkpoint, self, y, positions, chromosomes, seed),
+        ):
+            return self._fit(y, positions, chromosomes, generator(seed), progress)[0]._announced()
 
     def sample(
         self,
@@ -131,16 +143,23 @@ class Segmentation:
         chains: int = 4,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> "SegmentationPosterior":
         """Draw independent segmentations, with their means and variances, at the fitted hyperparameters."""
         from probzoo.models.segmentation.posterior import SegmentationPosterior
 
-        draws, chains = draws_and_chains(draws, chains)
-        check_kept(draws, chains, 1, "segments", _MAX_KEPT_SEGMENTS)
-        rng = generator(seed)
-        fit, problem = self._fit(y, positions, chromosomes, rng, progress)
-        check_kept(draws, chains, len(fit._runs[0]), "segments", _MAX_KEPT_SEGMENTS)
-        with float64():
+        with (
+            running(device, precision, executor, _NEEDS_FLOAT64),
+            resuming(checkpoint, self, y, positions, chromosomes, draws, chains, seed),
+        ):
+            draws, chains = draws_and_chains(draws, chains)
+            check_kept(draws, chains, 1, "segments", _MAX_KEPT_SEGMENTS)
+            rng = generator(seed)
+            fit, problem = self._fit(y, positions, chromosomes, rng, progress)
+            check_kept(draws, chains, len(fit._runs[0]), "segments", _MAX_KEPT_SEGMENTS)
             return SegmentationPosterior._draw(fit, problem, chains, draws, rng)._announced()
 
     def simulate(self, length: Any = 1000, *, seed: int = 0) -> Simulation:
@@ -161,7 +180,7 @@ class Segmentation:
         self, y: Any, positions: Any, chromosomes: Any, rng: np.random.Generator, progress: bool | None
     ) -> tuple[SegmentationFit, Problem]:
         data, loci = as_placed(y, positions, chromosomes, self.normalise)
-        with float64(), progress_bar("Fitting", None, progress) as bar:
+        with progress_bar("Fitting", None, progress) as bar:
             problem, found = solve(self, data, loci, rng, bar.update)
             smoothed, log_likelihood = problem.smooth([own.hyper for own in found])
         converged = all(own.converged for own in found)

@@ -1,23 +1,20 @@
 """Draws of whole segmentations."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from probzoo.core.posterior import Posterior, normal_log_density
+from probzoo.core.posterior import ModelPosterior, normal_log_density
 from probzoo.core.storage import Axes, Record, prefixed, unprefixed
 from probzoo.models.segmentation.drawing import Drawn, draw_segments
 from probzoo.models.segmentation.fit import SegmentationFit
 from probzoo.models.segmentation.problem import Problem
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SegmentationPosterior(Posterior):
+class SegmentationPosterior(ModelPosterior):
     """Draws of the `count` of segments, and of `means` and `variances` in the middle of `fit`'s segments."""
 
     fit: SegmentationFit
@@ -36,17 +33,6 @@ class SegmentationPosterior(Posterior):
         own = Drawn(*(values[self._drawn.draw == number] for values in self._drawn))
         spans = self.fit._loci.spans(own.stop - own.loci, own.stop)
         return spans.assign(**{name: getattr(own, name) for name in Drawn._fields[2:]}).rename_axis("segment")
-
-    def table(self) -> pd.DataFrame:
-        """That of `fit`, which is the limit of these draws."""
-        return self.fit.table()
-
-    def plot(self) -> "Figure":
-        return self.fit.plot()
-
-    def __repr__(self) -> str:
-        chains, draws = self.draws["count"].shape
-        return f"<Segmentation posterior: {self.fit._describe()}, {chains} chains of {draws:,} draws>"
 
     @classmethod
     def _draw(
@@ -76,14 +62,10 @@ class SegmentationPosterior(Posterior):
         )
         return normal_log_density(values, means, variances)
 
-    def _headline(self) -> dict[str, Any]:
-        chains, draws = self.draws["count"].shape
-        return {**self.fit._headline(), "chains": chains, "draws": draws}
-
     def _record(self) -> Record:
-        return {**self._shared_record(), "fit": self.fit._record(), "drawn": prefixed(self._drawn)}
+        return {**super()._record(), "drawn": prefixed(self._drawn)}
 
     @classmethod
     def _restore(cls, record: Record) -> Self:
         drawn = unprefixed(Drawn, record["drawn"])
-        return cls(**cls._shared_fields(record), fit=SegmentationFit._restore(record["fit"]), _drawn=drawn)
+        return cls(**cls._shared_fields(record, SegmentationFit), _drawn=drawn)

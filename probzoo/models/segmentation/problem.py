@@ -1,14 +1,16 @@
 """A model with its data: the parts that share hyperparameters, and the way to the user's units and back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from probzoo.core.errors import InputError
 from probzoo.core.genome import Loci
 from probzoo.core.padding import bucket
+from probzoo.core.running.jobs import spread
 from probzoo.core.sequences import Sequences
 from probzoo.models.hmm.parameters import as_probabilities
 from probzoo.models.segmentation import flicker
@@ -91,28 +93,34 @@ class Problem:
 
     def smooth(self, each: Sequence[Hyperparameters]) -> tuple[Smoothed, float]:
         """With the log-likelihood, both in the user's units."""
-        center, unit = self.track.center, self.track.unit
-        found, total = [], -float(self.track.steps.counts.sum()) * np.log(unit)
-        for part, hyper in zip(self.parts, each, strict=True):
-            walk = Pass(part, hyper, self.budget)
-            probs, (means, squares, variances, logs, log_squares) = walk.smoothed()
-            mean_sd, log_sd = (
-                np.sqrt(np.maximum(b - a**2, 0)) for a, b in ((means, squares), (logs, log_squares))
-            )
-            found.append(
-                (
-                    probs,
-                    center + unit * means,
-                    unit * mean_sd,
-                    unit**2 * variances,
-                    logs + 2 * np.log(unit),
-                    log_sd,
-                )
-            )
-            total += walk.log_likelihood
-        return Smoothed(
-            *(found[0] if len(found) == 1 else map(np.concatenate, zip(*found, strict=True)))
-        ), float(total)
+        jobs = [
+            (number, share, each[number])
+            for number, part in enumerate(self.parts)
+            for share in range(len(part.shares))
+        ]
+        found, log_likelihoods = zip(*spread(Problem._smooth_share, jobs, self), strict=True)
+        joined = found[0] if len(found) == 1 else Smoothed(*map(np.concatenate, zip(*found, strict=True)))
+        return joined, float(sum(log_likelihoods) - self.track.steps.counts.sum() * np.log(self.track.unit))
+
+    def by_part(self, work: Callable[..., Estimate], given: Sequence[Any], tick: Tick) -> list[Estimate]:
+        """`work(track, given, coordinates, tick)`. Several parts are jobs, and one makes jobs of its own."""
+        if len(self.parts) == 1:
+            return [self._on_part((work, 0, given[0]), tick)]
+        return spread(Problem._on_part, [(work, *pair) for pair in enumerate(given)], self, tick=tick)
+
+    def _on_part(self, job: tuple[Callable[..., Estimate], int, Any], tick: Tick = lambda: None) -> Estimate:
+        work, number, given = job
+        return work(self.parts[number], given, self.coordinates(self.parts[number]), tick)
+
+    def _smooth_share(self, job: tuple[int, int, Hyperparameters]) -> tuple[Smoothed, float]:
+        (number, share, hyper), center, unit = job, self.track.center, self.track.unit
+        walk = Pass(self.parts[number].shares[share], hyper, self.budget)
+        probs, (means, squares, variances, logs, log_squares) = walk.smoothed()
+        mean_sd, log_sd = (
+            np.sqrt(np.maximum(b - a**2, 0)) for a, b in ((means, squares), (logs, log_squares))
+        )
+        in_units = center + unit * means, unit * mean_sd, unit**2 * variances, logs + 2 * np.log(unit)
+        return Smoothed(probs, *in_units, log_sd), walk.log_likelihood
 
     def _standard(self, hyper: Hyperparameters) -> Hyperparameters:
         return hyper.rescaled(-self.track.center / self.track.unit, 1 / self.track.unit)
@@ -125,7 +133,9 @@ def solve(
 
     def searched(robust: bool) -> tuple[Problem, list[Estimate]]:
         problem = Problem.of(model, data, loci, robust)
-        return problem, [search(part, problem.coordinates(part), rng, tick) for part in problem.parts]
+        return problem, problem.by_part(
+            search, [rng] if len(problem.parts) == 1 else rng.spawn(len(problem.parts)), tick
+        )
 
     problem, found = searched(model.robust is True)
     if (
@@ -137,10 +147,7 @@ def solve(
         )
     ):
         problem, found = searched(True)
-    found = [
-        refine(part, own, problem.coordinates(part), problem.budget, tick)
-        for part, own in zip(problem.parts, found, strict=True)
-    ]
+    found = problem.by_part(partial(refine, budget=problem.budget), found, tick)
     if all(getattr(model, name) is None for name in Hyperparameters._fields):
         found = [own._replace(hyper=own.hyper.by_center()) for own in found]
     return problem, found

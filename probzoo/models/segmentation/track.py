@@ -15,6 +15,7 @@ from probzoo.kernels.bcmix import Steps
 
 MAX_POINTS = 16_000_000  # float32 counts so far exactly
 _MAX_RANGE = 1e7  # in units of the noise; past it, squares lose the noise
+_SHARE = 32_768  # loci
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,15 @@ class Track:
     @cached_property
     def longest(self) -> int:
         return int(np.diff(self.offsets, append=len(self)).max())
+
+    @cached_property
+    def shares(self) -> list[Self]:
+        """Runs of whole chromosomes, which are independent, and each worth a job."""
+        cuts = [0]
+        for first in self.offsets.tolist():
+            cuts += [first] * (min(first - cuts[-1], len(self) - first) >= _SHARE)
+        spans = map(slice, cuts, [*cuts[1:], None])
+        return [replace(self, steps=Steps(*(own[span] for own in self.steps))) for span in spans]
 
     def pieces(self, firsts: Any, length: int) -> Self:
         """Stretches of equal length, each as a chromosome of its own."""

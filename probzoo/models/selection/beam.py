@@ -7,7 +7,7 @@ stands on one of them has a single chance in thousands to add the right input.
 import numpy as np
 from jaxtyping import Float, Int
 
-from probzoo.core.threads import thread_map
+from probzoo.core.running.jobs import thread_map
 from probzoo.inference.subsets.archive import Archive
 from probzoo.inference.subsets.draws import distinct, keys_of, with_slots
 from probzoo.kernels.subset_regression import LEAST_PIVOT, inverse_roots

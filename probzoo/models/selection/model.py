@@ -1,17 +1,19 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, number_between, one_of, whole_number
+from probzoo.core.checks import generator, number_between, one_of, settle, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
 from probzoo.core.regression import Regression, as_regression
+from probzoo.core.running.checkpoints import Checkpoint, resuming
+from probzoo.core.running.options import running
 from probzoo.inference.subsets.run import LEAST_EVALUATIONS
 from probzoo.inference.subsets.walk import METHODS
 from probzoo.models.selection import exact
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 
 _EXACT_BY_DEFAULT = 20
 _MAX_G = 1e13  # past this, a perfect fit cannot be told from rounding errors
+_NEEDS_FLOAT64 = "it ranks models by 1 - R^2, which cancels"
 
 
 @dataclass(frozen=True)
@@ -63,10 +66,20 @@ class VariableSelection:
             checked["max_size"] = whole_number("max_size", self.max_size, 1, MAX_SIZE)
         if self.evaluations is not None:
             checked["evaluations"] = whole_number("evaluations", self.evaluations, LEAST_EVALUATIONS)
-        for name, value in checked.items():  # plain Python values, which can be saved
-            object.__setattr__(self, name, value)
+        settle(self, checked)
 
-    def fit(self, X: Any, y: Any, *, seed: int = 0, progress: bool | None = None) -> SelectionFit:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
+    ) -> SelectionFit:
         """Find the posterior over subsets of the inputs.
 
         Args:
@@ -74,8 +87,10 @@ class VariableSelection:
             y: The response.
             seed: The same seed gives the same result. The exact method does not use it.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor, checkpoint: How it runs, as docs/devices.md describes.
         """
-        return self._fit(as_regression(X, y), generator(seed), progress)[0]._announced()
+        with running(device, precision, executor, _NEEDS_FLOAT64), resuming(checkpoint, self, X, y, seed):
+            return self._fit(as_regression(X, y), generator(seed), progress)[0]._announced()
 
     def sample(
         self,
@@ -86,15 +101,23 @@ class VariableSelection:
         chains: int = 4,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> "SelectionPosterior":
         """Draw models with their coefficients. Exact draws are independent."""
         from probzoo.models.selection.posterior import SelectionPosterior
 
-        data, rng = as_regression(X, y), generator(seed)
-        draws, chains = draws_and_chains(draws, chains)
-        check_kept(draws, chains, data.inputs.shape[1])
-        fit, solution = self._fit(data, rng, progress)
-        return SelectionPosterior._draw(fit, solution.draw(chains, draws), rng)._announced()
+        with (
+            running(device, precision, executor, _NEEDS_FLOAT64),
+            resuming(checkpoint, self, X, y, draws, chains, seed),
+        ):
+            data, rng = as_regression(X, y), generator(seed)
+            draws, chains = draws_and_chains(draws, chains)
+            check_kept(draws, chains, data.inputs.shape[1])
+            fit, solution = self._fit(data, rng, progress)
+            return SelectionPosterior._draw(fit, solution.draw(chains, draws), rng)._announced()
 
     def simulate(
         self, rows: int = 100, *, coefficients: Any = None, X: Any = None, scale: float = 1.0, seed: int = 0
@@ -133,7 +156,7 @@ class VariableSelection:
                 f"X has {problem.inputs:,} inputs, and the exact method takes up to {exact.MAX_INPUTS}. "
                 "Leave the method at its default."
             )
-        with float64(), progress_bar("Fitting", None, progress) as bar:
+        with progress_bar("Fitting", None, progress) as bar:
             if method == "exact":
                 solution = exact.solve_exactly(problem, most, rng)
             else:

@@ -1,25 +1,21 @@
 """Draws of models with their coefficients."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
-from probzoo.core.posterior import Posterior, mixing_problem
+from probzoo.core.posterior import ModelPosterior, mixing_problem
 from probzoo.core.prediction import Prediction
 from probzoo.core.storage import Axes, Record
 from probzoo.models.selection.fit import SelectionFit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _BATCH = 250
 _RARE = 0.05  # an input drawn less often has too few draws for R-hat
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SelectionPosterior(Posterior):
+class SelectionPosterior(ModelPosterior):
     """Draws of `size`, `intercept`, `coefficients` and `scale`. An input that a draw leaves out has zero."""
 
     fit: SelectionFit
@@ -30,20 +26,6 @@ class SelectionPosterior(Posterior):
     def predict(self, X: Any, level: float = 0.95, *, noise: bool = True) -> Prediction:
         """As `fit.predict`, which averages over the same posterior without drawing the coefficients."""
         return self.fit.predict(X, level, noise=noise)
-
-    def table(self) -> pd.DataFrame:
-        """As `fit.table`."""
-        return self.fit.table()
-
-    def plot(self) -> "Figure":
-        """As `fit.plot`."""
-        return self.fit.plot()
-
-    def __repr__(self) -> str:
-        chains, draws = self.draws["size"].shape
-        return (
-            f"<Variable-selection posterior: {self.fit._data.describe()}, {chains} chains of {draws:,} draws>"
-        )
 
     @classmethod
     def _draw(cls, fit: SelectionFit, members: np.ndarray, rng: np.random.Generator) -> Self:
@@ -88,13 +70,6 @@ class SelectionPosterior(Posterior):
         )
         return -((residuals / scales) ** 2 + np.log(2 * np.pi)) / 2 - np.log(scales)
 
-    def _headline(self) -> dict[str, Any]:
-        chains, draws = self.draws["size"].shape
-        return {**self.fit._headline(), "chains": chains, "draws": draws}
-
-    def _record(self) -> Record:
-        return {**self._shared_record(), "fit": self.fit._record()}
-
     @classmethod
     def _restore(cls, record: Record) -> Self:
-        return cls(**cls._shared_fields(record), fit=SelectionFit._restore(record["fit"]))
+        return cls(**cls._shared_fields(record, SelectionFit))

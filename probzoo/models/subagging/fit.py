@@ -1,5 +1,6 @@
 """The average of the subsamples' fits."""
 
+from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -8,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import true_or_false
-from probzoo.core.precision import float64
 from probzoo.core.prediction import Prediction
 from probzoo.core.regression import Regression
 from probzoo.core.result import Result
+from probzoo.core.running.scope import float64
 from probzoo.core.storage import Axes, Record
 from probzoo.kernels.correlations import Correlation
+from probzoo.models.emulation.batches import predicting
 from probzoo.models.emulation.problem import Problem
 from probzoo.models.emulation.records import fields_of, record_of
 from probzoo.models.emulation.student import student_prediction
@@ -96,11 +98,20 @@ class SubaggedGPFit(Result):
     def nugget(self) -> float:
         return float(np.exp(self._logs[-1]))
 
-    def predict(self, X: Any, level: float = 0.95, *, noise: bool = True) -> Prediction:
+    def predict(
+        self,
+        X: Any,
+        level: float = 0.95,
+        *,
+        noise: bool = True,
+        device: Any = None,
+        executor: Executor | None = None,
+    ) -> Prediction:
         """The output of a new run at each row of X. With `noise=False`, the surface without its nugget."""
         problem, noise = self._problem, true_or_false("noise", noise)
         unit, index = problem.box.points(X, self._data)
-        mean, share = self._surface(unit)
+        with predicting(device, executor):
+            mean, share = self._surface(unit)
         # Inside the box, the neighbours correct an error in the slopes.
         beyond = (unit - unit.clip(0, 1))[:, problem.box.sloped]
         variance = (self.scale / problem.unit) ** 2 * (share + noise * self.nugget + problem.least_nugget)

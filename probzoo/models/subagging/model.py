@@ -1,20 +1,21 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, not_negative, one_of, whole_number
+from probzoo.core.checks import generator, not_negative, one_of, settle, whole_number
 from probzoo.core.errors import InputError
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
 from probzoo.core.regression import as_regression
+from probzoo.core.running.options import running
 from probzoo.kernels.correlations import Correlation
 from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.settings import correlation_settings, rule_or_number, settle
+from probzoo.models.emulation.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
 from probzoo.models.emulation.simulation import Simulation, design, simulate_runs
 from probzoo.models.subagging import subsamples
 from probzoo.models.subagging.estimation import Subsamples
@@ -63,7 +64,17 @@ class SubaggedGP:
         }
         settle(self, checked | correlation_settings(self.correlation, self.power, "auto"))
 
-    def fit(self, X: Any, y: Any, *, seed: int = 0, progress: bool | None = None) -> SubaggedGPFit:
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+    ) -> SubaggedGPFit:
         """Fit the subsamples, and average them.
 
         Args:
@@ -71,14 +82,16 @@ class SubaggedGP:
             y: The output of each run.
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor: How it runs, as docs/devices.md describes.
         """
-        problem, rng = Problem(as_regression(X, y), linear=True), generator(seed)
-        plan = subsamples.plan(self, problem)
-        with float64(), progress_bar("Fitting", None, progress) as bar:
-            drawn = Subsamples(
-                self, problem, subsamples.draw(self, problem, plan, rng), plan.most, bar.update
-            )
-            return SubaggedGPFit._of(drawn, plan)._announced()
+        with running(device, precision, executor, ILL_CONDITIONED):
+            problem, rng = Problem(as_regression(X, y), linear=True), generator(seed)
+            plan = subsamples.plan(self, problem)
+            with progress_bar("Fitting", None, progress) as bar:
+                drawn = Subsamples(
+                    self, problem, subsamples.draw(self, problem, plan, rng), plan.most, bar.update
+                )
+                return SubaggedGPFit._of(drawn, plan)._announced()
 
     def simulate(
         self,

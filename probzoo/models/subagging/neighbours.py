@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy  # its submodules load on first use
 from jax import Array
 
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.emulation.batches import in_chunks, padded_runs
+from probzoo.models.emulation.batches import in_tiles, padded_runs
 from probzoo.models.emulation.likelihood import conditioned, pointwise
 from probzoo.models.emulation.nearby import krige_nearby
 
@@ -27,12 +28,15 @@ def residual_predictor(
         dense = partial(
             pointwise, correlation, runs, conditioned(correlation, runs, lengths, nugget), lengths
         )
-        return lambda points: in_chunks(dense, 256, points, np.ones((len(points), 1)))
+        return lambda points: in_tiles(dense, 256, points, np.ones((len(points), 1)))
     tree = scipy.spatial.KDTree(unit / lengths)
     norm = 1 if correlation.family in ("exponential", "spherical") else 2  # in which near means correlated
+    nearby = partial(_from_nearest, correlation, tree, norm, residuals, nugget)
+    return lambda points: in_tiles(nearby, 32, points / lengths)
 
-    def local(points: np.ndarray) -> tuple[Array, Array]:
-        _, rows = tree.query(points, _NEIGHBOURS, p=norm)
-        return krige_nearby(correlation, tree.data[rows] - points[:, None], residuals[rows], nugget)[:2]
 
-    return lambda points: in_chunks(local, 32, points / lengths)
+def _from_nearest(
+    correlation: Correlation, tree: Any, norm: int, residuals: np.ndarray, nugget: float, points: np.ndarray
+) -> tuple[Array, Array]:
+    _, rows = tree.query(points, _NEIGHBOURS, p=norm)
+    return krige_nearby(correlation, tree.data[rows] - points[:, None], residuals[rows], nugget)[:2]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from probzoo.core.running.scope import attainable
 from probzoo.inference.em import Climb, run_em
 from probzoo.inference.quasi_newton import ascend
 from probzoo.models.hmm.maximisation import stationary_start
@@ -85,6 +86,7 @@ class Estimator:
             new = self._pack(self.maximise(old, expectation))
             return expectation.log_likelihood, new, self.merit(old, expectation)[:, None]
 
+        tol = attainable(tol, len(self.problem.panel.values))
         climb = run_em(
             step, self._pack(starts), max_iter=min(max_iter, self.max_iter), tol=tol, enough=decided
         )
@@ -101,7 +103,8 @@ class Estimator:
 
     def climb(self, parameters: Parameters) -> Solution:
         """To the nearest maximum, from a batch of one."""
-        tol = min(_TOL * self.problem.panel.subjects, _CONVERGED / 2)
+        panel = self.problem.panel
+        tol = attainable(min(_TOL * panel.subjects, _CONVERGED / 2), len(panel.values))
         expectation, iterations, rounds = self.expect(parameters), 0, 0
         while True:
             local = Coordinates(self.problem, parameters, expectation)

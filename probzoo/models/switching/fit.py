@@ -1,16 +1,16 @@
 """The result of a maximum-likelihood fit."""
 
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from probzoo.core.errors import InputError
-from probzoo.core.precision import float64
 from probzoo.core.prediction import Prediction
 from probzoo.core.result import Result
+from probzoo.core.running.scope import float64
 from probzoo.core.sequences import Sequences, as_sequences
 from probzoo.core.storage import Axes, Record
 from probzoo.inference.information import warn_unless_identified
@@ -31,9 +31,8 @@ _MAX_WORK = 80_000_000  # points times states times (order + 2)
 _SLIGHT = 1e-5  # a node's weight that no probability would show
 
 
-def checked_subjects(y: Any, orders: tuple[int, ...]) -> Sequences:
-    data = as_sequences(y)
-    check_size(data, len(orders), _MAX_WORK // (max(orders) + 2))
+def checked_subjects(y: Any, orders: tuple[int, ...], limit: int = _MAX_WORK) -> Sequences:
+    data = as_sequences(y, check=partial(check_size, states=len(orders), limit=limit // (max(orders) + 2)))
     if len(data.lengths) > MAX_SUBJECTS:
         raise InputError(f"{data.name} has {len(data.lengths):,} subjects; the limit is {MAX_SUBJECTS:,}.")
     return data

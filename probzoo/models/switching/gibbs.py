@@ -180,7 +180,7 @@ def _draw_effect_scale(
     def log_density(scale: Array) -> Array:
         odds = scale**2 * precisions
         # Less the constant S^2 / 2L, which would take most of the digits.
-        fit = jnp.log1p(odds) + sums**2 / jnp.maximum(precisions, 1e-100) / (1 + odds)
+        fit = jnp.log1p(odds) + sums**2 / jnp.maximum(precisions, 1e-30) / (1 + odds)
         return jnp.log(scale) - jnp.log1p((scale / priors.scales.typical_scale) ** 2) - fit.sum() / 2
 
     def step(scale: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:

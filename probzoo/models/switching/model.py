@@ -1,19 +1,21 @@
 """The model object: settings in, results out."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, one_of, whole_number
+from probzoo.core.checks import generator, one_of, settle, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
-from probzoo.core.precision import float64
 from probzoo.core.progress import progress_bar
+from probzoo.core.running.blas import serial_blas
+from probzoo.core.running.checkpoints import Checkpoint, resuming
+from probzoo.core.running.options import check_float32, running
+from probzoo.core.running.scope import current, float64
 from probzoo.core.sequences import Sequences
-from probzoo.core.threads import serial_blas
-from probzoo.models.hmm.fit import check_size
 from probzoo.models.switching.estimation import Estimator, Solution
 from probzoo.models.switching.fit import SwitchingARFit, checked_subjects
 from probzoo.models.switching.mcem import DRAWS, monte_carlo_em
@@ -75,18 +77,28 @@ class SwitchingAR:
             "restarts": None if self.restarts is None else whole_number("restarts", self.restarts, 1, 1000),
             "max_iter": whole_number("max_iter", self.max_iter, 1),
         }
-        for name, value in checked.items():  # plain Python values, which can be saved
-            object.__setattr__(self, name, value)
+        settle(self, checked)
 
-    def fit(self, y: Any, *, seed: int = 0, progress: bool | None = None) -> SwitchingARFit:
+    def fit(
+        self,
+        y: Any,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+    ) -> SwitchingARFit:
         """Fit by maximum likelihood, given the first `order` values of each subject.
 
         Args:
             y: One series, or a list or dict with a series for each subject. NaN is a missing observation.
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
+            device, precision, executor: How it runs, as docs/devices.md describes.
         """
-        return self._fit(checked_subjects(y, self._orders), generator(seed), progress)._announced()
+        with running(device, precision, executor):
+            return self._fit(checked_subjects(y, self._orders), generator(seed), progress)._announced()
 
     def sample(
         self,
@@ -97,17 +109,25 @@ class SwitchingAR:
         warmup: int = 500,
         seed: int = 0,
         progress: bool | None = None,
+        device: Any = None,
+        precision: str = "float64",
+        executor: Executor | None = None,
+        checkpoint: Checkpoint = None,
     ) -> "SwitchingARPosterior":
         """Draw from the posterior of `numpyro_model` by Gibbs sampling, with states labelled as in `fit`."""
         from probzoo.models.switching.posterior import SwitchingARPosterior
 
-        data, rng, terms = checked_subjects(y, self._orders), generator(seed), max(self._orders) + 2
-        check_size(data, self.states, _MAX_SAMPLED // terms)
-        draws, chains = draws_and_chains(draws, chains)
-        check_kept(draws, chains, self.states**2 * (terms + 1) + len(data.lengths))
-        schedule = {"draws": draws, "chains": chains, "warmup": whole_number("warmup", warmup, 0)}
-        fit = self._fit(data, rng, progress)
-        return SwitchingARPosterior._draw(fit, rng, progress=progress, **schedule)._announced()
+        with running(device, precision, executor), resuming(checkpoint, self, y, draws, chains, warmup, seed):
+            data, rng, terms = (
+                checked_subjects(y, self._orders, _MAX_SAMPLED),
+                generator(seed),
+                max(self._orders) + 2,
+            )
+            draws, chains = draws_and_chains(draws, chains)
+            check_kept(draws, chains, self.states**2 * (terms + 1) + len(data.lengths))
+            schedule = {"draws": draws, "chains": chains, "warmup": whole_number("warmup", warmup, 0)}
+            fit = self._fit(data, rng, progress)
+            return SwitchingARPosterior._draw(fit, rng, progress=progress, **schedule)._announced()
 
     def simulate(
         self,
@@ -157,9 +177,13 @@ class SwitchingAR:
 
     def _fit(self, data: Sequences, rng: np.random.Generator, progress: bool | None) -> SwitchingARFit:
         problem = self._problem(data)
-        with float64(), serial_blas(), progress_bar("Fitting", None, progress) as bar:
+        check_float32(data.values, data.name)
+        with serial_blas(), progress_bar("Fitting", None, progress) as bar:
             estimator = Estimator(problem, self.max_iter, bar.update)
-            solution = _in_order(problem, estimator.without_needless_effects(self._solve(estimator, rng)))
+            solution, rough = self._solve(estimator, rng), not current().wide
+            with float64():
+                solution = estimator.climb(solution.parameters) if rough else solution
+                solution = _in_order(problem, estimator.without_needless_effects(solution))
         notes = list(fit_notes(data, problem, solution))
         if not solution.converged:
             mend = "Raise max_iter" + " or mc_draws" * (self.method != "quadrature")

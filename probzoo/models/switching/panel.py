@@ -1,21 +1,20 @@
 """Many series laid out in chunks, and smoothing of any of them under any parameters."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from probzoo.core.padding import bucket, pad, runs
-from probzoo.core.threads import thread_map
+from probzoo.core.running.jobs import spread
+from probzoo.core.running.scope import widened
 from probzoo.kernels.hmm_chunks import from_lanes
 from probzoo.models.switching.lanes import Tile, lane_held_out, lane_moments, lane_probs
 from probzoo.models.switching.parameters import Parameters
 
 _TILE_SIZE = 1 << 14  # enough work to hide the cost of a call, and little enough to stay in cache
 _SHORT_CHUNK, _LONG_CHUNK = 16, 64
-
-Outcome = TypeVar("Outcome")
 
 
 class Jobs(NamedTuple):
@@ -99,12 +98,7 @@ class Panel:
 
     def moments(self, parameters: Parameters, jobs: Jobs) -> np.ndarray:
         """What `Moments.unpack` takes, with a row for each job."""
-
-        def sums(rows: slice, output: np.ndarray) -> np.ndarray:
-            chunks = self._chunks[jobs.subjects[rows]]
-            return np.add.reduceat(output[:, : chunks.sum()], np.cumsum(chunks) - chunks, axis=1).T
-
-        return np.concatenate(self._over_tiles(lane_moments, parameters, jobs, sums))
+        return self._over_tiles(Panel._sums, parameters, jobs)
 
     def state_probs(
         self, parameters: Parameters, jobs: Jobs, weights: np.ndarray | None = None
@@ -117,7 +111,9 @@ class Panel:
         for batch in np.split(np.arange(len(batches)), np.flatnonzero(np.diff(batches)) + 1):
             some = Jobs._make(array[batch] for array in jobs)
             lengths = self.lengths[some.subjects]
-            probs = self._in_time(lane_probs, parameters, some) * np.repeat(weights[batch], lengths)[:, None]
+            probs = (
+                self._over_tiles(Panel._probs, parameters, some) * np.repeat(weights[batch], lengths)[:, None]
+            )
             places = runs(self.offsets[some.subjects], lengths)
             low, high = places.min(), places.max() + 1
             total[:, low:high] += [np.bincount(places - low, column) for column in probs.T]
@@ -125,20 +121,11 @@ class Panel:
 
     def plain_probs(self, parameters: Parameters) -> np.ndarray:
         """The same for a batch of one, without effects."""
-        return self._in_time(lane_probs, parameters, self.each())
+        return self._over_tiles(Panel._probs, parameters, self.each())
 
     def probs_at(self, parameters: Parameters, jobs: Jobs, positions: np.ndarray) -> np.ndarray:
         """For each job, p(x_t | y) at its subject's entry of `positions`."""
-
-        def picked(rows: slice, output: np.ndarray) -> np.ndarray:
-            subjects = jobs.subjects[rows]
-            chunks, (lane, step) = (
-                self._chunks[subjects],
-                np.divmod((positions - self.offsets)[subjects], self.steps),
-            )
-            return output[step, :, np.cumsum(chunks) - chunks + lane]
-
-        return np.concatenate(self._over_tiles(lane_probs, parameters, jobs, picked))
+        return self._over_tiles(partial(Panel._picked, positions=positions), parameters, jobs)
 
     def log_held_out(self, parameters: Parameters, effects: np.ndarray | None = None) -> np.ndarray:
         """For each parameter set and each used observation."""
@@ -147,35 +134,42 @@ class Panel:
         for first in range(0, len(held_out), batch):
             rows = slice(first, first + batch)
             jobs = self.each(len(held_out[rows]), None if effects is None else effects[rows])
-            in_time = self._in_time(lane_held_out, parameters.take(rows), jobs)
+            in_time = self._over_tiles(Panel._held_out, parameters.take(rows), jobs)
             held_out[rows] = in_time.reshape(-1, len(self.values))[:, self.used]
         return held_out
 
-    def _in_time(self, compiled: Callable[..., object], parameters: Parameters, jobs: Jobs) -> np.ndarray:
-        def unpadded(rows: slice, output: np.ndarray) -> np.ndarray:
-            chunks, lengths = (array[jobs.subjects[rows]] for array in (self._chunks, self.lengths))
-            in_time: Any = from_lanes(output)  # type: ignore[arg-type]
-            return in_time[runs((np.cumsum(chunks) - chunks) * self.steps, lengths)]
+    def _over_tiles(self, work: Callable[..., np.ndarray], parameters: Parameters, jobs: Jobs) -> np.ndarray:
+        """`work` is one of the four methods below, and gets the jobs that fill one tile."""
+        tiles = [Jobs._make(own[rows] for own in jobs) for rows in self._packed(self._chunks[jobs.subjects])]
+        return np.concatenate(spread(partial(work, parameters=parameters), tiles, self))
 
-        return np.concatenate(self._over_tiles(compiled, parameters, jobs, unpadded))
+    def _sums(self, jobs: Jobs, parameters: Parameters) -> np.ndarray:
+        output, firsts = self._smooth(lane_moments, parameters, jobs)
+        return np.add.reduceat(output[:, : self._chunks[jobs.subjects].sum()], firsts, axis=1).T
 
-    def _over_tiles(
-        self,
-        compiled: Callable[..., object],
-        parameters: Parameters,
-        jobs: Jobs,
-        finish: Callable[[slice, np.ndarray], Outcome],
-    ) -> list[Outcome]:
+    def _probs(self, jobs: Jobs, parameters: Parameters) -> np.ndarray:
+        return self._in_time(*self._smooth(lane_probs, parameters, jobs), jobs)
+
+    def _held_out(self, jobs: Jobs, parameters: Parameters) -> np.ndarray:
+        return self._in_time(*self._smooth(lane_held_out, parameters, jobs), jobs)
+
+    def _picked(self, jobs: Jobs, parameters: Parameters, positions: np.ndarray) -> np.ndarray:
+        output, firsts = self._smooth(lane_probs, parameters, jobs)
+        lane, step = np.divmod((positions - self.offsets)[jobs.subjects], self.steps)
+        return output[step, :, firsts + lane]
+
+    def _smooth(
+        self, compiled: Callable[..., object], parameters: Parameters, jobs: Jobs
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The output for one tile, and the first lane of each job."""
         chunks = self._chunks[jobs.subjects]
+        owners = pad(np.repeat(np.arange(len(chunks)), chunks), self._lanes, 0)
+        tile = self._tile(jobs.subjects, self._lanes)
+        output = compiled(parameters.take(jobs.sets[owners]), jobs.effects[owners], tile)
+        return widened(output), np.cumsum(chunks) - chunks
 
-        def work(rows: slice) -> Outcome:
-            owners = pad(np.repeat(np.arange(rows.start, rows.stop), chunks[rows]), self._lanes, rows.start)
-            tile = self._tile(jobs.subjects[rows], self._lanes)
-            return finish(
-                rows, np.asarray(compiled(parameters.take(jobs.sets[owners]), jobs.effects[owners], tile))
-            )
-
-        return thread_map(work, self._packed(chunks))
+    def _in_time(self, output: Any, firsts: np.ndarray, jobs: Jobs) -> Any:
+        return from_lanes(output)[runs(firsts * self.steps, self.lengths[jobs.subjects])]
 
     def _packed(self, chunks: np.ndarray) -> list[slice]:
         """Runs of jobs, with these numbers of chunks, that fill a tile each."""

@@ -73,8 +73,11 @@ class Moments(NamedTuple):
 
 @cache
 def triangle_places(size: int) -> np.ndarray:
-    """Where each entry of a symmetric matrix lies in its upper triangle, read row by row."""
-    places, upper = np.zeros((size, size), int), np.triu_indices(size)
+    """Where each entry of a symmetric matrix lies in its upper triangle, read row by row.
+
+    It is int32, since JAX remembers the type in which it first saw an array, whatever the precision now.
+    """
+    places, upper = np.zeros((size, size), np.int32), np.triu_indices(size)
     places[upper] = places.T[upper] = np.arange(len(upper[0]))
     return places
 

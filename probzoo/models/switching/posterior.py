@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from probzoo.core.posterior import Posterior, mixing_problem
-from probzoo.core.precision import float64
+from probzoo.core.posterior import ModelPosterior, mixing_problem
 from probzoo.core.prediction import Prediction
+from probzoo.core.running.scope import float64
 from probzoo.core.storage import Axes, Record
 from probzoo.models.hmm.maximisation import stationary_start
 from probzoo.models.switching import forecasting
@@ -24,7 +24,7 @@ _AVERAGED_DRAWS, _DECODING_DRAWS, _FORECAST_DRAWS = 100, 20, 512
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SwitchingARPosterior(Posterior):
+class SwitchingARPosterior(ModelPosterior):
     """Draws of `intercepts`, `coefficients`, `scales` and `transition`, and for several subjects of
     `effect_scale` and `effects`.
 
@@ -77,15 +77,10 @@ class SwitchingARPosterior(Posterior):
         means = (array.mean(0) for array in (parameters.weights, parameters.scales, effects))
         return plot_subjects(self.fit._data, self._state_probs.argmax(1), *means)
 
-    def __repr__(self) -> str:
-        chains, draws, _ = self.draws["scales"].shape
-        return f"<Switching AR posterior: {self.fit._describe()}, {chains} chains of {draws:,} draws>"
-
     @classmethod
     def _draw(cls, fit: SwitchingARFit, rng: np.random.Generator, **schedule: Any) -> Self:
         problem = fit._problem
-        with float64():
-            sampled, effects = sample_posterior(problem, fit._standardised, fit._expectation, rng, **schedule)
+        sampled, effects = sample_posterior(problem, fit._standardised, fit._expectation, rng, **schedule)
         weights, scales, transition, _, effect_scale = problem.in_user_units(sampled)
         draws = {"intercepts": weights[..., 0], "coefficients": weights[..., 1:], "scales": scales}
         draws = {name: array for name, array in draws.items() if array.size} | {"transition": transition}
@@ -128,15 +123,11 @@ class SwitchingARPosterior(Posterior):
         held_out -= np.log(problem.spread)
         return held_out.reshape(*self.draws["scales"].shape[:2], -1)
 
-    def _headline(self) -> dict[str, Any]:
-        chains, draws, _ = self.draws["scales"].shape
-        return {**self.fit._headline(), "chains": chains, "draws": draws}
-
     def _record(self) -> Record:
-        return {**self._shared_record(), "fit": self.fit._record(), "state_probs": self._state_probs}
+        return {**super()._record(), "state_probs": self._state_probs}
 
     @classmethod
     def _restore(cls, record: Record) -> Self:
-        posterior = cls(**cls._shared_fields(record), fit=SwitchingARFit._restore(record["fit"]))
+        posterior = cls(**cls._shared_fields(record, SwitchingARFit))
         vars(posterior)["_state_probs"] = record["state_probs"]
         return posterior

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 import probzoo as pz
 from experiments.switching.table import DESIGN
-from probzoo.core.precision import float64
+from probzoo.core.running.scope import float64
 from probzoo.models.switching.expectation import expect
 from probzoo.models.switching.panel import Panel
 from probzoo.models.switching.parameters import Parameters

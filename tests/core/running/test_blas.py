@@ -1,7 +1,7 @@
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from probzoo.core.threads import serial_blas
+from probzoo.core.running.blas import serial_blas
 
 
 def blas_threads():

@@ -1,0 +1,75 @@
+"""The devices, the precision and the executor of the call in progress."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+_FLOAT32_ERROR = 5e-7  # in the log-likelihood of one observation
+
+
+class Scope(NamedTuple):
+    devices: tuple[Any, ...]
+    wide: bool  # float64, or else float32
+    courier: Any = None  # takes jobs to the user's executor
+    in_job: bool = False  # a job must not wait for the pool that it occupies
+
+
+_scope: ContextVar[Scope | None] = ContextVar("scope", default=None)
+
+
+def current() -> Scope:
+    """Outside any call of ours, that is what JAX's own settings say."""
+    return _scope.get() or Scope(usual_devices(), bool(jax.config.read("jax_enable_x64")))
+
+
+@contextmanager
+def within(scope: Scope) -> Iterator[None]:
+    """For this thread alone, so that JAX's global settings stay as they are."""
+    token = _scope.set(scope)
+    # Unless told otherwise, an accelerator multiplies float32 matrices to about three digits.
+    products = jax.default_matmul_precision(None if scope.wide else "highest")
+    try:
+        with jax.enable_x64(scope.wide), jax.default_device(scope.devices[0]), products:
+            yield
+    finally:
+        _scope.reset(token)
+
+
+def float64() -> AbstractContextManager[None]:
+    """Stay where a float64 call is running. Otherwise go to the CPU, which always has float64."""
+    scope = _scope.get() or Scope((), False)
+    return within(scope if scope.wide else scope._replace(devices=cpu_devices()[:1], wide=True))
+
+
+def attainable(tol: float, observations: float) -> float:
+    """`tol` on a log-likelihood, or its rounding error in float32 if that is more."""
+    return tol if current().wide else max(tol, _FLOAT32_ERROR * observations)
+
+
+def widened(values: Any) -> np.ndarray:
+    """What compiled code gave, for the host, whose sums are in float64 at any precision."""
+    array = np.asarray(values)
+    return array.astype(float) if array.dtype == np.float32 else array
+
+
+def usual_devices() -> tuple[Any, ...]:
+    """The one that the user has made JAX's default, or else all of its default kind."""
+    chosen = jax.default_device.value
+    return tuple(jax.local_devices(backend=chosen)) if isinstance(chosen, str | None) else (chosen,)
+
+
+def cpu_devices() -> tuple[Any, ...]:
+    try:
+        return tuple(jax.local_devices(backend="cpu"))
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return usual_devices()
+
+
+def on_cpu() -> bool:
+    """Whether the code now being traced is for a CPU. JAX traces anew for each default device."""
+    chosen = jax.default_device.value
+    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
