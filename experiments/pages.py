@@ -59,7 +59,7 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def refreshed_pages() -> dict[Path, str]:
     """Each page of the docs, with what stands between its table marks made anew."""
-    tables: dict[str, str] = {}
+    tables = import_module("experiments.reference").tables()
     for name in EXPERIMENTS:
         if (path := RESULTS / f"{name}.json").exists():
             tables |= import_module(f"experiments.{name}").tables(json.loads(path.read_text()))

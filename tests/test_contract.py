@@ -29,6 +29,7 @@ every_model = pytest.mark.parametrize("name", ZOO)
 METHODS = [(name, m) for name, entry in ZOO.items() for m in ("fit", "sample")[: 1 + bool(entry.sampling)]]
 every_result = pytest.mark.parametrize(("name", "method"), METHODS)
 every_posterior = pytest.mark.parametrize("name", [name for name, method in METHODS if method == "sample"])
+EMULATORS = ("kriging", "subagging", "binary-gp", "local-gp", "mrfa")
 TOO_MANY_ROWS = {
     **dict.fromkeys(ZOO, 100_000_001),
     ("hmm", "sample"): 10_000_001,
@@ -120,6 +121,14 @@ def test_result_reports_and_plots(name, method):
 def test_same_seed_gives_same_result(name, method):
     with ThreadPoolExecutor(2) as executor:
         assert_same(result_of(name, method), run(name, method, device="cpu", executor=executor))
+
+
+@pytest.mark.parametrize(("name", "method"), [pair for pair in METHODS if pair[0] in EMULATORS])
+def test_an_executor_gives_the_same_predictions(name, method):
+    result, X = result_of(name, method), ZOO[name].simulate(0)[0]
+    X = X[np.arange(520) % len(X)]
+    with ThreadPoolExecutor(2) as executor:
+        assert_same(result.predict(X, device="cpu", executor=executor).table(), result.predict(X).table())
 
 
 @every_result

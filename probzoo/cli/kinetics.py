@@ -81,7 +81,7 @@ def kinetics(
     arguments, settings = shared.take(options, "dt", "window"), shared.take(options, *options)
     for name, kind in (("bond_types", int), ("drift", int), ("unbound_probability", float)):
         if name in settings:
-            settings[name] = _number_or_word(settings[name], kind)
+            settings[name] = shared.number_or_word(settings[name], kind)
 
     from probzoo import BondKinetics
 
@@ -94,13 +94,6 @@ def kinetics(
         extra["effective_on_rate"] = rate._asdict()
         lines += ["", f"Effective on-rate, k_on over both densities: {with_interval(*rate)}"]
     report(result, lines, out, extra, dict(zip(_TABLES, (fit.events, fit.screening), strict=True)))
-
-
-def _number_or_word(text: str, kind: type) -> Any:
-    try:
-        return kind(text)
-    except ValueError:
-        return text
 
 
 def _describe(result: Any, fit: Any) -> list[str]:

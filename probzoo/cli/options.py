@@ -92,9 +92,9 @@ def correlation_options(default: str) -> Decorator:
     )
 
 
-def number_or_word(text: str) -> float | str:
+def number_or_word(text: str, kind: type = float) -> Any:
     try:
-        return float(text)
+        return kind(text)
     except ValueError:
         return text
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from probzoo.cli.report import write_files
 from probzoo.core.errors import InputError
 
 _CONNECTING_SECONDS = 10
@@ -34,6 +35,8 @@ def with_run(command: Callable[..., None]) -> Any:
     def gathered(scheduler: str | None, **options: Any) -> None:
         given = {name: options.pop(name, None) for name in ("seed", "device", "precision", "checkpoint")}
         run = {name: value for name, value in given.items() if value is not None}
+        if "checkpoint" in run and run["checkpoint"].parent == options["out"]:
+            write_files(options["out"], {})
         with _cluster(scheduler) as executor:
             command(run=run | executor, **options)
 

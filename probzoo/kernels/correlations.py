@@ -33,8 +33,9 @@ _UNROLLED = 12  # inputs in one fused pass over the matrix
 
 @dataclass(frozen=True)
 class Correlation:
-    """r(x, x') = prod_k c(|x_k - x'_k| / length_k), where c(u) is, for each `family`:
+    """r(x, x') = prod_k c(|x_k - x'_k| / length_k).
 
+    c(u) is, for each `family`:
     gaussian            exp(-u^2)
     exponential         exp(-u)
     power-exponential   exp(-u^power), with a power from 1 to 2

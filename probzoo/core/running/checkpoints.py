@@ -66,7 +66,7 @@ def recorded(compute: Callable[[], Sequence[Any]]) -> Arrays:
 
 def carried(compute: Callable[[Any], tuple[Any, Sequence[Any]]], state: Any) -> tuple[Any, Arrays]:
     """The same for a step from one state to the next. Only the latest state is saved: use it for no more."""
-    journal = _journal.get()
+    journal = None if current().in_job else _journal.get()  # jobs end in no fixed order
     if journal is not None and (replayed := journal.replay(state)) is not None:
         return replayed
     state, outputs = compute(state)
@@ -81,6 +81,9 @@ class _Journal:
         self._path, self._identity, self._existed = path, identity, os.path.lexists(path)
         self._read, self._due = 0, 0.0
         self._pending: list[tuple[int, bytes, Any]] = []
+        if path.is_dir() or not path.parent.is_dir():
+            cause = "it is a folder" if path.is_dir() else "its folder does not exist"
+            raise InputError(f"Cannot write the checkpoint {path}: {cause}.")
         with self._failing():
             self._file = sqlite3.connect(path, timeout=0)
             try:
@@ -177,8 +180,10 @@ def _digest(value: Any) -> str:
 
 
 def _parts(value: Any) -> Iterator[bytes]:
-    if isinstance(value, pd.Series | pd.DataFrame):
-        yield pd.util.hash_pandas_object(value).to_numpy().tobytes()
+    if isinstance(value, pd.DataFrame):
+        yield from _parts(list(value.items()))
+    elif isinstance(value, pd.Series):
+        yield from _parts((pd.util.hash_pandas_object(value.index).to_numpy(), value.to_numpy()))
     elif hasattr(value, "__array__") and (array := np.asarray(value)).dtype != object:
         yield from (repr((array.shape, array.dtype)).encode(), array.tobytes())
     elif isinstance(value, list | tuple | Mapping) or getattr(value, "shape", None):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from probzoo.core.running.scope import current, within
+from probzoo.core.running.scope import Scope, current, within
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
@@ -41,7 +41,7 @@ def thread_map(
     scope, outcomes = current(), []
 
     def run(number: int) -> Outcome:
-        with within(scope._replace(devices=(scope.devices[number % len(scope.devices)],), in_job=True)):
+        with within(Scope((scope.devices[number % len(scope.devices)],), scope.wide, in_job=True)):
             return jax.block_until_ready(function(jobs[number]))
 
     alone = len(jobs) == 1 or scope.in_job

@@ -35,6 +35,7 @@ class KineticsPosterior(ModelPosterior):
         return per_site([k_on.mean(), *np.quantile(k_on, [tail, 1 - tail])], receptor_density, ligand_density)
 
     def decode(self, traces: Any, dt: float | None = None) -> pd.DataFrame:
+        """That of `fit`."""
         return self.fit.decode(traces, dt)
 
     @classmethod
