@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.errors import InputError, warn
+from probzoo.core.labels import names_time
 from probzoo.io.cells import MISSING, name_key
 from probzoo.io.options import ReadOptions
 from probzoo.io.table import Table, read_table
@@ -40,6 +41,10 @@ def read_sequences(
         chosen = [table.find(word) for word in columns] or (
             usual if len(usual) == 1 else [table.only_numeric_column("--column", besides)]
         )
+        if usual_column and not columns and not usual and names_time(name := table.names[chosen[0]]):
+            raise InputError(
+                f"{table.source} has no column {usual_column!r}, only {name!r}. Choose with --column."
+            )
         groups = row_groups(table, by_column)
         index = None if time_column is None else table.labels(time_column)
         if index is not None:

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import sys
+import unicodedata
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -70,15 +71,17 @@ def as_text(content: bytes, name: str, encoding: str | None, wanted: Sequence[st
     marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_encoding(content, name, wanted)
     try:
-        has_nul = "\0" in content.decode(encoding)
+        text = content.decode(encoding)
     except LookupError:
         raise InputError(f"--encoding {encoding} is not a known encoding. Try utf-8 or cp1252.") from None
     except UnicodeError:
         raise InputError(
             f"{name} is not valid {encoding} text. Give the right one with --encoding."
         ) from None
-    if has_nul:
+    if "\0" in text:
         raise InputError(f"{name} is not a text table: it holds binary data. Save it as CSV, xlsx or npy.")
+    if not unicodedata.is_normalized("NFC", text):  # or one label could be two that look alike
+        content, encoding = unicodedata.normalize("NFC", text).encode(), "utf-8"
     return io.TextIOWrapper(io.BytesIO(content), encoding)
 
 

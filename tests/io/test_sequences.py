@@ -10,11 +10,11 @@ from probzoo.io.sequences import read_sequences
 def read(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
-    def read(*contents, columns=(), time=None, by=None):
+    def read(*contents, columns=(), time=None, by=None, **rest):
         names = [f"{number}.csv" for number in range(len(contents))]
         for name, content in zip(names, contents, strict=True):
             (tmp_path / name).write_text(content)
-        return read_sequences(names, columns, time, by, options=ReadOptions())
+        return read_sequences(names, columns, time, by, options=ReadOptions(), **rest)
 
     return read
 
@@ -47,3 +47,13 @@ def test_unclear_sequences_are_refused(read):
         read("cell,y\na,1\n,2\n", by="cell")
     with pytest.raises(InputError, match="given twice"):
         read("a,b\n1,2\n3,4\n", columns=["a", "1"])
+
+
+def test_an_accent_typed_in_two_ways_names_one_sequence(read):
+    assert as_lists(read("cell,y\n\u00e9,1\ne\u0301,2\n", by="cell")) == {"\u00e9": [1, 2]}
+
+
+def test_times_do_not_stand_in_for_the_column_that_was_fitted(read):
+    assert read("length\n1\n2\n", usual_column="force").tolist() == [1, 2]
+    with pytest.raises(InputError, match="no column 'force', only 'time_s'"):
+        read("time_s\n1\n2\n", usual_column="force")
