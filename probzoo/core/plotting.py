@@ -24,6 +24,12 @@ def new_figure(width: float, height: float) -> "Figure":
     return pyplot.figure(figsize=(width, height), dpi=120, layout="constrained")
 
 
+def unboxed(figure: "Figure") -> "Figure":
+    for panel in figure.axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
 def colours(count: int) -> np.ndarray:
     """An RGB row for each of `count` categories."""
     from matplotlib.colors import to_rgb

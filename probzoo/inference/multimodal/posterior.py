@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from probzoo.core.plotting import colours, literal, new_figure
+from probzoo.core.plotting import colours, literal, new_figure, unboxed
 from probzoo.core.posterior import Posterior, flatten
 from probzoo.core.storage import Axes, Record
 
@@ -53,9 +53,7 @@ class SAMCPosterior(Posterior):
         )
         right.set(xlabel="energy band", ylabel="share")
         right.legend(frameon=False)
-        for panel in (left, right):
-            panel.spines[["top", "right"]].set_visible(False)
-        return figure
+        return unboxed(figure)
 
     def __repr__(self) -> str:
         chains, draws = self._shape

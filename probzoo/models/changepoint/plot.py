@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from probzoo.core.plotting import colours, draw_counts, label_dates, literal, new_figure, time_axis
+from probzoo.core.plotting import colours, draw_counts, label_dates, literal, new_figure, time_axis, unboxed
 
 if TYPE_CHECKING:
     from probzoo.models.changepoint.fit import ChangePointFit
@@ -52,6 +52,4 @@ def plot_changes(fit: "ChangePointFit", averaged: np.ndarray | None = None) -> F
         label_dates(below)
 
     draw_counts(axes["count"], fit.count_probs, "number of changes")
-    for panel in axes.values():
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure
+    return unboxed(figure)

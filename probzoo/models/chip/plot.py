@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from probzoo.core.genome_plots import draw_along_genome, extremes, genome_axis
-from probzoo.core.plotting import new_figure
+from probzoo.core.plotting import new_figure, unboxed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,4 +58,4 @@ def plot_regions(fit: "BoundRegionsFit") -> "Figure":
         panel.set_title(f"region {region}", fontsize=9)
         panel.set_xlabel(f"{'bases' if fit._loci.placed else 'probes'} from its start")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    return figure
+    return unboxed(figure)

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from probzoo.core.plotting import colours, label_dates, literal, new_figure, time_axis
+from probzoo.core.plotting import colours, label_dates, literal, new_figure, time_axis, unboxed
 from probzoo.core.sequences import Sequences
 
 _MAX_MARKERS = 20_000  # longer traces are drawn as an image, with a close-up below
@@ -62,9 +62,7 @@ def plot_states(
         axes["key"].legend(handles, labels, loc="upper left", ncols=1 + len(means) // 17, **key)
     else:
         figure.legend(handles, labels, loc="outside right upper", ncols=1 + len(means) // 17, **key)
-    for panel in axes.values():
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure
+    return unboxed(figure)
 
 
 def _limits(

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from probzoo.core.errors import InputError
-from probzoo.core.plotting import colours, literal, new_figure
+from probzoo.core.plotting import colours, literal, new_figure, unboxed
 from probzoo.models.kinetics.dwell import Dwells, survival, survival_slope
 
 if TYPE_CHECKING:
@@ -36,9 +36,7 @@ def plot_kinetics(fit: "KineticsFit", labels: Sequence[Any] | None) -> Figure:
             frameon=False, fontsize=8, ncols=6, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0
         )
     _draw_survival(axes["waits"], axes["bonds"], fit)
-    for panel in axes.values():
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure
+    return unboxed(figure)
 
 
 def _draw_trace(panel: Axes, fit: "KineticsFit", label: Any) -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from probzoo.core.genome_plots import genome_axis
-from probzoo.core.plotting import new_figure
+from probzoo.core.plotting import new_figure, unboxed
 from probzoo.core.replicates import row_means
 from probzoo.models.poptest.fit import USUAL_FDR
 
@@ -44,4 +44,4 @@ def plot_test(fit: "PopulationTestFit") -> "Figure":
     cutoffs = np.linspace(0, _LARGEST_Q, 301)
     panels["q"].plot(cutoffs, np.searchsorted(np.sort(fit.q_values[tested]), cutoffs, "right"), color=_BAR)
     panels["q"].set(xlabel="q-value", ylabel="calls", xlim=(0, _LARGEST_Q), ylim=(0, None))
-    return figure
+    return unboxed(figure)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from probzoo.core.genome_plots import draw_along_genome, extremes, genome_axis
-from probzoo.core.plotting import colours, literal, new_figure
+from probzoo.core.plotting import colours, literal, new_figure, unboxed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,4 +33,4 @@ def plot_segmentation(fit: "SegmentationFit") -> "Figure":
     states.set(ylabel="probability", ylim=(0, 1))
     handles = [handle for panel in (level, states) for handle in panel.get_legend_handles_labels()[0]]
     figure.legend(handles=handles, loc="outside upper center", ncols=min(len(handles), 8), frameon=False)
-    return figure
+    return unboxed(figure)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from probzoo.core.plotting import colours, draw_counts, literal, new_figure
+from probzoo.core.plotting import colours, draw_counts, literal, new_figure, unboxed
 
 if TYPE_CHECKING:
     from probzoo.models.selection.fit import SelectionFit
@@ -35,6 +35,4 @@ def plot_selection(fit: "SelectionFit") -> Figure:
     panel.plot(fitted, data.response[some], ".", color=blue, markersize=4)
     panel.axline((fitted[0], fitted[0]), slope=1, color="0.6", linewidth=0.8)
     panel.set(xlabel="fitted", ylabel=literal(data.name))
-    for panel in axes.values():
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure
+    return unboxed(figure)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from probzoo.core.plotting import colours, label_dates, literal, new_figure, time_axis
+from probzoo.core.plotting import colours, label_dates, literal, new_figure, time_axis, unboxed
 from probzoo.core.sequences import Sequences
 
 _MAX_SUBJECTS, _MAX_STEPS, _MAX_POINTS = 4, 2000, 4000
@@ -40,9 +40,7 @@ def plot_subjects(
     axes[str(shown[-1])].set_xlabel(literal(x_name))
     _draw_states(axes["states"], data, path, weights, scales, effects, palette)
     figure.suptitle(literal(data.describe()), x=0.01, ha="left", fontsize=10)
-    for panel in axes.values():
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure
+    return unboxed(figure)
 
 
 def _draw_states(
