@@ -210,7 +210,7 @@ class BondKinetics:
             path = most_probable_path(panel, assuming(kinetics, unbound)) * np.int8(analysis.joint.has_bonds)
         trouble, notes = (
             failure(analysis, identified),
-            list(fit_notes(traces, analysis, probs, self.drift == "auto")),
+            list(fit_notes(traces, analysis, probs, root, self.drift == "auto")),
         )
         if tuning is not None and tuning.empty:
             notes.append(

@@ -23,7 +23,10 @@ def failure(analysis: Analysis, identified: bool) -> str | None:
     return None
 
 
-def fit_notes(traces: Traces, analysis: Analysis, probs: np.ndarray, automatic_drift: bool) -> Iterator[str]:
+def fit_notes(
+    traces: Traces, analysis: Analysis, probs: np.ndarray, root: np.ndarray, automatic_drift: bool
+) -> Iterator[str]:
+    """`root` is that of the covariance, in the coordinates of `Kinetics.pack`."""
     prepared, joint = analysis.prepared, analysis.joint
     kinetics, panel = joint.maximum.kinetics, joint.likelihood.panel
     if rejected := {label: why for label, why in zip(traces.labels, prepared.reasons, strict=True) if why}:
@@ -43,8 +46,15 @@ def fit_notes(traces: Traces, analysis: Analysis, probs: np.ndarray, automatic_d
     if (bonds := probs[:, 0].sum() * kinetics.on.min()) < _FEW_BONDS:
         kind = "bonds" if kinetics.types == 1 else "bonds of the rarest type"
         yield f"The traces hold only about {bonds:.0f} {kind}, so the intervals are rough."
-    if kinetics.scales[1:].max() > 0.9 * kinetics.scales[0]:
-        yield "A bound state moves about as much as the unbound one, so it may not be a bond."
+    of_scales, ratios = (
+        root[kinetics.types + 1 :][: kinetics.types + 1],
+        kinetics.scales[1:] / kinetics.scales[0],
+    )
+    if ((ratios > 0.9) | (-np.log(ratios) < 2 * np.linalg.norm(of_scales[1:] - of_scales[0], axis=1))).any():
+        yield (
+            "A bound state moves about as much as the unbound one, so it may not be a bond. "
+            "The states, and so the two rates, may be the other way round."
+        )
     if (dwell := 1 / max(kinetics.off.max(), kinetics.on.sum())) < BRIEF:
         yield f"A state lasts only {dwell:.1f} frames. It may be heavy-tailed noise rather than a bond."
     if panel.order == 0:

@@ -76,10 +76,18 @@ class Kinetics(NamedTuple):
         on, off = (xp.exp(logs.clip(*_LOG_RATES)) for logs in (on, off))
         return cls(means, xp.exp(scales.clip(*_LOG_SCALES)), correlations, on, off)
 
+    def quieter_bound(self) -> Self:
+        """With one type, the two states can change places at the same likelihood. The quieter is bound."""
+        if self.types > 1:
+            return self
+        xp, louder = _module(self.on), self.scales[..., 1:] > self.scales[..., :1]
+        swapped = *(own[..., ::-1] for own in self[:3]), self.off, self.on
+        return type(self)(*(xp.where(louder, new, old) for new, old in zip(swapped, self, strict=True)))
+
     def in_order(self) -> Self:
         """The unbound state is the one that moves most, and types come by increasing lifetime."""
-        if self.types == 1 and self.scales[1] > self.scales[0]:
-            return type(self)(self.means[::-1], self.scales[::-1], self.correlations[::-1], self.off, self.on)
+        if self.types == 1:
+            return self.quieter_bound()
         types = np.argsort(-self.off, kind="stable")
         states = np.r_[0, types + 1]
         return type(self)(*(array[states] for array in self[:3]), self.on[types], self.off[types])  # type: ignore[call-arg]

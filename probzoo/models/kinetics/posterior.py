@@ -42,7 +42,7 @@ class KineticsPosterior(ModelPosterior):
     def _draw(cls, fit: KineticsFit, rng: np.random.Generator, **schedule: Any) -> Self:
         order = fit.model._order
         points = sample_posterior(fit._panel, fit._kinetics, fit._root, rng, **schedule)
-        draws = Kinetics.unpack(points, order).reported(fit._unit, fit.dt, order)
+        draws = Kinetics.unpack(points, order).quieter_bound().reported(fit._unit, fit.dt, order)
         # Chains can agree on the prior, so a fit without bonds stays a failure.
         trouble = mixing_problem(draws) if fit._has_bonds else fit.notes[0]
         return cls(fit=fit, draws=draws, _points=points, **cls._verdict(trouble, fit))

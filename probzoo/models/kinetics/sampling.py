@@ -2,6 +2,9 @@
 
 The posterior is nearly normal, so most proposals are fresh draws from a t distribution fitted to it. That
 mixes far faster than drawing paths, on which the rates depend heavily when bonds are hard to see.
+
+Where the two scales may be equal, either state may be the bound one, and the posterior has a mode for each.
+So a chain is let across that border, and its draws are relabelled afterwards.
 """
 
 from functools import partial
@@ -108,4 +111,4 @@ def log_posterior(tiles: Tile, point: Float[Array, "size"], order: int) -> Float
     by_tile = jax.lax.map(
         lambda tile: smooth_chunks(tile.chunks(parameters, no_effects)[0]).log_likelihood, tiles
     )
-    return by_tile.sum() + log_prior(kinetics, order)
+    return by_tile.sum() + log_prior(kinetics.quieter_bound(), order)

@@ -213,3 +213,17 @@ def test_new_traces_are_decoded_like_the_fitted_ones():
     pd.testing.assert_frame_equal(
         fit.decode(traces).drop(columns="state"), fit.table().drop(columns="state"), atol=0.2
     )
+
+
+def test_states_that_move_alike_may_each_be_the_bound_one():
+    model = pz.BondKinetics("independent", drift=0, screen=False)
+    (y,), dt, (path,), *_ = model.simulate(1, 2.0, k_on=10, k_off=40, scales=(1, 1), shifts=10)
+    for state in (0, 1):  # exactly the same spread, so that the two readings are about equally likely
+        y[path == state] = (y[path == state] - y[path == state].mean()) / y[path == state].std() + 10 * state
+    with pytest.warns(pz.ProbzooWarning) as caught:
+        draws = model.sample(y, dt, draws=1000, chains=2).draws
+    assert any("the other way round" in str(warning.message) for warning in caught)
+    upward = draws["shifts"][..., 0] > 0
+    assert 0.35 < upward.mean() < 0.65
+    assert np.mean(upward == (draws["k_on"] < draws["k_off"])) > 0.99
+    assert (draws["scales"][..., 1] <= draws["scales"][..., 0]).all()
