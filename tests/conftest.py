@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -41,3 +42,12 @@ def _close_figures():
 def _private_cache(tmp_path_factory):
     """Commands run by tests must neither use nor fill the developer's compilation cache."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_code():
+    """Each compiled function takes some memory maps, and past Linux's usual 65,530 the compiler crashes."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and len(maps.read_bytes().splitlines()) > 25_000:
+        jax.clear_caches()
+        gc.collect()
