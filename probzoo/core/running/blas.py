@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -15,7 +15,8 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-_limit, _limit_lock, _inside_limit = ExitStack(), threading.Lock(), 0
+_limit_lock, _inside_limit = threading.Lock(), 0
+_limit: Any = None
 
 
 @contextmanager
@@ -24,10 +25,11 @@ def serial_blas() -> Iterator[None]:
 
     The limit is the whole process's, so the last thread to leave puts back what the first one found.
     """
-    global _inside_limit
+    global _inside_limit, _limit
     with _limit_lock:
         if not _inside_limit:
-            _limit.enter_context(_blas().limit(limits=1))
+            _limit = _blas().limit(limits=1)
+            _give_up_control()
         _inside_limit += 1
     try:
         yield
@@ -35,4 +37,11 @@ def serial_blas() -> Iterator[None]:
         with _limit_lock:
             _inside_limit -= 1
             if not _inside_limit:
-                _limit.close()
+                _limit.restore_original_limits()
+                _give_up_control()
+
+
+def _give_up_control() -> None:
+    """From 3.8 on, threadpoolctl obeys only the thread that set a limit, and another may leave last."""
+    for library in _blas().lib_controllers:
+        getattr(library, "clear_controlling_thread", lambda: None)()

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -18,5 +20,17 @@ def test_overlapping_fits_leave_the_users_blas_threads_as_they_were():
         second.__enter__()
         first.__exit__(None, None, None)
         assert blas_threads() == {1}
+        second.__exit__(None, None, None)
+        assert blas_threads() == before
+
+
+def test_the_last_to_leave_may_be_another_thread():
+    with serial_blas():
+        pass
+    before, first, second = blas_threads(), serial_blas(), serial_blas()
+    with ThreadPoolExecutor(1) as other:
+        other.submit(first.__enter__).result()
+        second.__enter__()
+        other.submit(first.__exit__, None, None, None).result()
         second.__exit__(None, None, None)
         assert blas_threads() == before

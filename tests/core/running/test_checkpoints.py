@@ -2,9 +2,11 @@
 
 import resource
 import signal
+import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -17,6 +19,15 @@ from probzoo.datasets import _path_of
 from tests.zoo import assert_resumes, assert_same
 
 Y = pz.HMM().simulate(200).y
+# It saves every step, and hears Ctrl-C even as a background job, which a shell starts deaf to it.
+MAIN = """
+import signal
+from probzoo.cli import main
+from probzoo.core.running import checkpoints
+checkpoints._LEAST_SECONDS, checkpoints._SHARE_OF_TIME = 0, float("inf")
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main()
+"""
 
 
 def sample(path, y=Y, model=None, **options):
@@ -35,12 +46,14 @@ def test_a_killed_command_resumes_to_the_same_draws(stop, tmp_path):
     unbroken = pz.load(out / "fit.nc")
 
     command += ["--checkpoint", str(path)]
-    with subprocess.Popen([sys.executable, "-m", "probzoo", *command], stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not (path.exists() and path.stat().st_size > 16_000):
+    with subprocess.Popen([sys.executable, "-c", MAIN, *command], stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (path.exists() and path.stat().st_size > 80_000):
             time.sleep(0.005)
         process.send_signal(stop)
     assert process.returncode == (130 if stop == signal.SIGINT else -stop)
     assert {file.name: file.read_bytes() for file in out.iterdir()} == earlier
+    with closing(sqlite3.connect(path)) as file:
+        assert 2 < file.execute("SELECT count(*) FROM steps").fetchone()[0] < 3000 / 25
     (out / "fit.nc").unlink()
     assert run(command) == 0
     assert_same(pz.load(out / "fit.nc"), unbroken)
