@@ -15,6 +15,7 @@ from jaxtyping import Float
 from scipy.special import gammaincc
 
 from probzoo.core.checks import jax_key
+from probzoo.core.running.scope import float64
 
 _STEPS, _BATCH, _JUDGED = 600, 128, 16_384
 _MOST_COMPONENTS = 4
@@ -59,22 +60,25 @@ def fit_mixture(values: np.ndarray, rng: np.random.Generator) -> Mixture:
     used, centers = weights.T > 0, np.quantile(values, shares.T)
     starts = Mixture(np.log(weights.T + 1e-9), centers, np.zeros_like(centers), np.ones_like(centers))
     judged = np.quantile(values, (np.arange(_JUDGED) + 0.5) / _JUDGED, method="inverted_cdf")
-    found, fits = jax.device_get(_approximate(starts, used, judged, jax_key(rng)))
+    with float64():  # so that either precision sees the same batches
+        picks = np.asarray(_picks(jax_key(rng)))
+    found, fits = jax.device_get(_approximate(starts, used, judged, picks))
     best = np.argmax(len(values) * fits.astype(float) - (4 * used.sum(1) - 1) * np.log(len(values)) / 2)
     return Mixture(*(own[best, used[best]].astype(float) for own in found))
 
 
 @jax.jit
-def _approximate(starts: Mixture, used: Array, values: Array, key: Array) -> tuple[Mixture, Array]:
+def _picks(key: Array) -> Array:
+    """One place in each stratum of the sorted values, so that every batch sees the tails."""
+    stratum = _JUDGED // _BATCH
+    return jax.random.randint(key, (_STEPS, _BATCH), 0, stratum) + np.arange(0, _JUDGED, stratum)
+
+
+@jax.jit
+def _approximate(starts: Mixture, used: Array, values: Array, picks: Array) -> tuple[Mixture, Array]:
     """Robbins and Monro's steps up the log density of random batches, with a falling gain."""
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, _STEPS))
-    # One value from each stratum of the sorted ones, so that every batch sees the tails.
-    batches = values[
-        jax.random.randint(
-            key, (_STEPS, _BATCH), 0, _JUDGED // _BATCH, jnp.int32
-        )  # the same in either precision
-        + np.arange(0, _JUDGED, _JUDGED // _BATCH)
-    ]
+    batches = values[picks]
 
     def climb(start: Mixture, used: Array) -> tuple[Mixture, Array]:
         def mixture(point: Mixture) -> Mixture:
