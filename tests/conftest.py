@@ -48,6 +48,6 @@ def _private_cache(tmp_path_factory):
 def _release_compiled_code():
     """Each compiled function takes some memory maps, and past Linux's usual 65,530 the compiler crashes."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and len(maps.read_bytes().splitlines()) > 25_000:
+    if maps.exists() and len(maps.read_bytes().splitlines()) > 20_000:
         jax.clear_caches()
         gc.collect()
