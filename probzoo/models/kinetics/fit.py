@@ -205,7 +205,8 @@ class KineticsFit(Result):
     def _describe(self) -> str:
         kept, total = self._kept.data.lengths, len(self.screening)
         count = f"{len(kept)} of {total} trace{'s' * (total > 1)}"
-        return f"{count}, {kept.sum() * self.dt:,.1f} s at {1 / self.dt:,.5g} frames a second"
+        seconds = float(f"{kept.sum() * self.dt:.4g}")
+        return f"{count}, {seconds:,g} s at {1 / self.dt:,.5g} frames a second"
 
     @property
     def _kinetics(self) -> Kinetics:

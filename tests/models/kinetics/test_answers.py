@@ -227,3 +227,8 @@ def test_states_that_move_alike_may_each_be_the_bound_one():
     assert 0.35 < upward.mean() < 0.65
     assert np.mean(upward == (draws["k_on"] < draws["k_off"])) > 0.99
     assert (draws["scales"][..., 1] <= draws["scales"][..., 0]).all()
+
+
+def test_a_brief_recording_shows_its_length():
+    (y,), *_ = pz.BondKinetics().simulate(1, 3.0, k_on=10, k_off=20, scales=(5, 2))
+    assert "0.045 s at" in repr(pz.BondKinetics().fit(y, 1e-5))
