@@ -12,7 +12,7 @@ from probzoo.core.checks import one_of
 from probzoo.core.errors import InputError
 from probzoo.core.noise import robust_scale
 from probzoo.core.running.courier import Courier
-from probzoo.core.running.scope import Scope, cpu_devices, current, usual_devices, within
+from probzoo.core.running.scope import Scope, able, current, usual_devices, within
 
 _FLOAT32_RANGE = 1e4  # in steps from point to point. That leaves three digits for the noise
 
@@ -25,13 +25,11 @@ def running(
     if needs_float64 and not wide:
         raise InputError(f"This model cannot be trusted in float32: {needs_float64}. Use float64.")
     devices = usual_devices() if device is None else _named(device)
-    platform = None if device is None else devices[0].platform
-    if wide and devices[0].platform == "tpu":
-        if device is not None:
-            mend = "Use the device 'cpu'" if needs_float64 else "Set precision to 'float32'"
-            raise InputError(f"A TPU has no float64. {mend}.")
-        devices = cpu_devices()
-    return within(Scope(devices, wide, None if executor is None else Courier(executor, platform)))
+    usable, platform = able(devices, wide), None if device is None else devices[0].platform
+    if device is not None and usable != devices:
+        mend = "Use the device 'cpu'" if needs_float64 else "Set precision to 'float32'"
+        raise InputError(f"A TPU has no float64. {mend}.")
+    return within(Scope(usable, wide, None if executor is None else Courier(executor, platform)))
 
 
 def check_float32(values: np.ndarray, name: str) -> None:

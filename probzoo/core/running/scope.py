@@ -69,6 +69,11 @@ def cpu_devices() -> tuple[Any, ...]:
         return usual_devices()
 
 
+def able(devices: tuple[Any, ...], wide: bool) -> tuple[Any, ...]:
+    """Those, or the CPU's if they lack the precision. A TPU has no float64."""
+    return cpu_devices() if wide and devices[0].platform == "tpu" else devices
+
+
 def on_cpu() -> bool:
     """Whether the code now being traced is for a CPU. JAX traces anew for each default device."""
     chosen = jax.default_device.value

@@ -12,7 +12,7 @@ import jax
 
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.jobs import thread_map
-from probzoo.core.running.scope import Scope, cpu_devices, usual_devices, within
+from probzoo.core.running.scope import Scope, able, usual_devices, within
 
 KEPT_PARCELS = 8
 
@@ -30,9 +30,8 @@ def perform(heading: bytes, order: bytes, *contents: bytes | None) -> Reply:
     """All is unpickled inside the scope, since outside it JAX would round arrays to float32."""
     _, wide, platform, tokens = pickle.loads(heading)
     devices = tuple(jax.local_devices(backend=platform)) if platform else usual_devices()
-    devices = cpu_devices() if wide and devices[0].platform == "tpu" else devices
     name = f"{socket.gethostname()}:{os.getpid()}"
-    with within(Scope(devices, wide)), serial_blas():
+    with within(Scope(able(devices, wide), wide)), serial_blas():
         shared = _unpacked(dict(zip(tokens, contents, strict=True)))
         if missing := [token for token in tokens if token not in shared]:
             return Reply(name, missing, b"")

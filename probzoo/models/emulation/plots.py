@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from probzoo.core.plotting import colours, literal, new_figure
+from probzoo.core.plotting import colours, literal, new_figure, unboxed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,10 +39,9 @@ def panels(count: int, title: str) -> tuple["Figure", list["Axes"]]:
     figure.suptitle(literal(title), x=0.01, ha="left", fontsize=10)
     axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
     for panel in axes:
-        panel.spines[["top", "right"]].set_visible(False)
         panel.tick_params(labelsize=8)
         panel.locator_params(nbins=5)
-    return figure, axes
+    return unboxed(figure), axes
 
 
 def draw_effects(
