@@ -1,10 +1,13 @@
 """On data long enough for rounding to add up. The contract test has each model on short data."""
 
+import jax
 import numpy as np
 import pytest
 
 import probzoo as pz
-from tests.zoo import assert_agree
+from probzoo.models.hmm import tiles
+from probzoo.models.switching import panel
+from tests.zoo import ZOO, assert_agree
 
 
 def long_trace():
@@ -44,3 +47,25 @@ def test_the_mixture_gives_the_same_q_values():
 def test_data_whose_noise_would_be_lost_are_refused(model):
     with pytest.raises(pz.InputError, match="float32 resolves"):
         model.fit(pz.HMM().simulate(500, means=[0, 1e6]).y, precision="float32")
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "kernel"),
+    [
+        ("hmm", tiles, "smooth_whole"),
+        ("switching-ar", panel, "lane_moments"),
+        ("kinetics", panel, "lane_moments"),
+    ],
+)
+def test_the_search_is_in_float32_and_its_end_in_float64(name, module, kernel, monkeypatch):
+    """Agreement alone would also hold if the setting did nothing."""
+    compiled, seen = getattr(module, kernel), []
+
+    def watched(*arguments):
+        outcome = compiled(*arguments)
+        seen.append(jax.tree.leaves(outcome)[0].dtype)
+        return outcome
+
+    monkeypatch.setattr(module, kernel, watched)
+    ZOO[name].model.fit(*ZOO[name].simulate(0), precision="float32")
+    assert (seen[0], seen[-1]) == (np.float32, np.float64)
