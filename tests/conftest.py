@@ -51,3 +51,8 @@ def _release_compiled_code():
     if maps.exists() and len(maps.read_bytes().splitlines()) > 20_000:
         jax.clear_caches()
         gc.collect()
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Packed bytes hold the time of packing, and parallel workers must give each test the same name."""
+    return argname if isinstance(val, bytes) else None
