@@ -47,6 +47,13 @@ def find_layout(head: list[Row], name: str, options: ReadOptions, spaced: bool) 
 
     candidates = [n for n, (_, cells) in enumerate(head) if not is_comment(cells, numeric)]
     first = next((n for n in candidates if _is_data(head[n][1], numeric)), candidates[-1])
+    if options.header is not False and _lacks_name_for_row_numbers(head, candidates, numeric):
+        number, cells = head[candidates[0]]
+        head = [*head[: candidates[0]], (number, ["", *cells]), *head[candidates[0] + 1 :]]
+        warn(
+            f"{name}, row {number} has one name too few, so the first column was taken as R's row numbers. "
+            "If it is not, name every column."
+        )
     full = [n for n in range(len(head)) if _could_name(names_in(head[n][1]), numeric)]
     named = [n for n in full if wanted and wanted <= set(map(name_key, names_in(head[n][1])))]
     above = [n for n in full if n < first]
@@ -98,6 +105,17 @@ def _is_data(cells: list[str], numeric: list[bool]) -> bool:
     # A title that a spreadsheet padded with empty cells has none of the numbers.
     padded_title = len(numeric) > 1 and not any(c.strip() for c, n in zip(cells, numeric, strict=False) if n)
     return fits and not padded_title and Kind.TEXT not in kinds and not _all_decorated_names(cells, kinds)
+
+
+def _lacks_name_for_row_numbers(head: list[Row], candidates: list[int], numeric: list[bool]) -> bool:
+    """As R's write.table saves: names for all columns but the first, which holds distinct whole numbers."""
+    names, *body = (head[n][1] for n in candidates)
+    return (
+        len(names) == len(numeric) - 1
+        and all(kind_of(cell) is Kind.TEXT for cell in names)
+        and all(len(cells) == len(numeric) and cells[0].isdigit() and cells[-1].strip() for cells in body)
+        and len({cells[0] for cells in body}) == len(body) > 1
+    )
 
 
 def _all_decorated_names(cells: list[str], kinds: set[Kind]) -> bool:

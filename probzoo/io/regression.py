@@ -73,7 +73,7 @@ def frame_of(table: Table, columns: list[int]) -> pd.DataFrame:
 
 def _is_input(table: Table, column: int) -> bool:
     return (
-        not _numbers_the_rows(table, column)
+        not table.numbers_the_rows(column)
         if table.numeric[column]
         else _truth_values(table, column) is not None
     )
@@ -87,10 +87,3 @@ def _truth_values(table: Table, column: int) -> np.ndarray | None:
     if not (present := set(words) - MISSING) or present - set(TRUTH_VALUES):
         return None
     return np.array([TRUTH_VALUES.get(word, np.nan) for word in words], float)
-
-
-def _numbers_the_rows(table: Table, column: int) -> bool:
-    """The nameless first column that pandas and R write."""
-    if column or table.is_named(0) or not table.is_named(len(table.names) - 1):
-        return False
-    return bool((np.diff(table.numbers(0)) > 0).all())

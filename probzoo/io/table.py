@@ -51,6 +51,7 @@ class Table:
 
     def only_numeric_column(self, option: str, besides: Collection[int] = ()) -> int:
         found = [n for n, numeric in enumerate(self.numeric) if numeric and n not in besides]
+        found = found[1:] if len(found) > 1 and self.numbers_the_rows(found[0]) else found
         if not found:
             raise InputError(f"{self.source} has no column of measurements.")
         if len(found) > 1:
@@ -98,6 +99,13 @@ class Table:
 
     def is_named(self, column: int) -> bool:
         return self.names[column] != _unnamed(column)
+
+    def numbers_the_rows(self, column: int) -> bool:
+        """The nameless first column that pandas and R write. Shuffled or joined rows keep their numbers."""
+        if column or self.is_named(0) or not self.is_named(len(self.names) - 1):
+            return False
+        numbers = self.numbers(0)
+        return bool((numbers % 1 == 0).all() or (np.diff(numbers) > 0).all())
 
     def is_empty(self, column: int) -> bool:
         return self.columns[column].dtype != float and not (self.columns[column] != "").any()

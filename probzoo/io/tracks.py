@@ -38,7 +38,7 @@ class TrackFile:
         )
         places = read_coordinates(table, columns, counts_from)
         spare = [n for n, name in enumerate(table.names) if n not in columns.values() and not role_of(name)]
-        numeric = [n for n in spare if table.numeric[n] and not _counts_rows(table, n)]
+        numeric = [n for n in spare if table.numeric[n] and not table.numbers_the_rows(n)]
         names = (
             ["value"]
             if len(numeric) == 1 and not table.is_named(numeric[0])
@@ -151,10 +151,3 @@ def in_genome_order(frame: pd.DataFrame, label: str | None = None) -> pd.DataFra
         frame, keys = frame.assign(chrom=pd.Categorical.from_codes(codes, names)), [codes, *keys]
     frame = frame.iloc[np.lexsort(keys[::-1])] if keys else frame
     return frame.set_index(index) if index else frame.reset_index(drop=True)
-
-
-def _counts_rows(table: Table, column: int) -> bool:
-    """The unnamed first column that pandas and R write."""
-    if column or table.is_named(0) or not table.is_named(len(table.names) - 1):
-        return False
-    return not (table.numbers(0) % 1).any()
