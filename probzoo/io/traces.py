@@ -51,6 +51,8 @@ def traces_from(
         time_column = _time_column(table, others, clocks) if time is None else table.find(time)
         index = _index(table, time_column, groups)
         chosen = named or _positions(table, [n for n in others if n != time_column and n not in clocks], by)
+        if index is not None and time_column is not None:
+            _refuse_untimed(table, time_column, index, chosen)
         add_series(found, table, chosen, groups, index, name_source=len(sources) > 1)
     return {key or series.name: series for key, series in found.items()}
 
@@ -89,6 +91,15 @@ def _index(table: Table, column: int | None, groups: dict[str, np.ndarray]) -> p
     mend = "Sort the rows, or name the column that separates traces with --sequence."
     time_steps(table, index, list(groups.values()), mend)
     return index
+
+
+def _refuse_untimed(table: Table, time_column: int, index: pd.Index, positions: list[int]) -> None:
+    """The model would refuse these too, but only here are the file and its row numbers known."""
+    for column in positions if index.hasnans else ():
+        if (untimed := index.isna() & ~np.isnan(table.numbers(column))).any():
+            raise table.cell_error(
+                time_column, int(untimed.argmax()), "is no time. Fill it in, or drop the row"
+            )
 
 
 def _positions(table: Table, others: list[int], by: str | None) -> list[int]:

@@ -95,6 +95,8 @@ def test_doubtful_tables_get_a_message(command, day):
     assert "separates traces with --sequence" in command("kinetics long.csv")[2]
     day[0].rename(columns={"x1": "position", "x2": "force"}).to_csv("two.csv", index=False)
     assert "each of 'position', 'force' was taken as a trace" in command("kinetics two.csv")[2]
+    day[0].assign(time=day[0]["time"].mask(day[0].index == 5)).to_csv("gap.csv", index=False)
+    assert "gap.csv, row 7, column 'time': " in command("kinetics gap.csv")[2]
 
 
 def test_switching_ar_writes_effects_and_forecasts(command):
