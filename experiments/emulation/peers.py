@@ -48,8 +48,8 @@ _EMULATORS: dict[str, Callable[[np.ndarray, np.ndarray], Predict]] = {
 }
 _CASES = {
     "Methane, 40 runs": (methane_split, 40, 60),
-    "Borehole, 40": (borehole_split, 40, 12),
-    "Borehole, 80": (borehole_split, 80, 12),
+    "Borehole, 40": (borehole_split, 40, 60),
+    "Borehole, 80": (borehole_split, 80, 60),
 }
 
 
