@@ -6,8 +6,7 @@ import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -21,12 +20,12 @@ from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
 
 import probzoo as pz
+from experiments.zoo.stopwatch import compilations
 from probzoo.cli.app import app
-from tests.zoo import ZOO, assert_agree, assert_resumes, assert_same
+from tests.zoo import METHODS, ZOO, assert_agree, assert_resumes, assert_same, result_of, run
 
 pytestmark = pytest.mark.interface
 every_model = pytest.mark.parametrize("name", ZOO)
-METHODS = [(name, m) for name, entry in ZOO.items() for m in ("fit", "sample")[: 1 + bool(entry.sampling)]]
 every_result = pytest.mark.parametrize(("name", "method"), METHODS)
 every_posterior = pytest.mark.parametrize("name", [name for name, method in METHODS if method == "sample"])
 EMULATORS = ("kriging", "subagging", "binary-gp", "local-gp", "mrfa")
@@ -45,34 +44,11 @@ TOO_MANY_ROWS = {
 }
 
 
-def run(name, method, data_seed=0, seed=0, **how):
-    options = ZOO[name].sampling if method == "sample" else {}
-    return getattr(ZOO[name].model, method)(*ZOO[name].simulate(data_seed), seed=seed, **options, **how)
-
-
-result_of = cache(run)
-
-
 def in_new_process(script, *arguments):
     command = [sys.executable, "-c", script, *map(str, arguments)]
     finished = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
     assert finished.returncode == 0, finished.stderr
     return finished.stdout
-
-
-@contextmanager
-def compilations():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_every_model_and_command_is_under_contract():

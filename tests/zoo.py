@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -151,6 +152,16 @@ ZOO = {
     ),
 }
 
+METHODS = [(name, m) for name, entry in ZOO.items() for m in ("fit", "sample")[: 1 + bool(entry.sampling)]]
+
+
+def run(name, method, data_seed=0, seed=0, **how):
+    options = ZOO[name].sampling if method == "sample" else {}
+    return getattr(ZOO[name].model, method)(*ZOO[name].simulate(data_seed), seed=seed, **options, **how)
+
+
+result_of = cache(run)  # one result serves every test in the process
+
 
 def _named_traces():
     times = pd.date_range("2024-01-01", periods=30, freq="s", tz="Europe/Paris", name="time")
@@ -256,16 +267,19 @@ def assert_same(left, right):
         np.testing.assert_array_equal(left, right, strict=True)
 
 
-def assert_agree(narrow, wide):
-    """Estimates within a twentieth of their errors, and posterior means within their Monte Carlo errors."""
-    left, right = narrow.summary(), wide.summary()
-    assert narrow.converged
+def assert_agree(result, reference):
+    """Estimates within a twentieth of their errors, and posterior means within their Monte Carlo errors.
+
+    `reference` is another result, or its summary.
+    """
+    left, right = result.summary(), reference if isinstance(reference, pd.DataFrame) else reference.summary()
+    assert result.converged
     assert list(left.index) == list(right.index)
     assert set(left.dtypes) == {np.dtype(float)}
-    value, spread = right.columns[:2]
+    value, sd = right.columns[:2]
     errors = 4.5 * np.sqrt(1 / left["ess"] + 1 / right["ess"]) if "ess" in right else 0.05
-    assert ((left[value] - right[value]).abs() <= errors * right[spread] + 1e-9).all()
-    assert ((left[spread] - right[spread]).abs() <= 2 * errors * right[spread] + 1e-9).all()
+    assert ((left[value] - right[value]).abs() <= errors * right[sd].abs() + 1e-9).all()
+    assert ((left[sd] - right[sd]).abs() <= 2 * errors * right[sd].abs() + 1e-9).all()
 
 
 def assert_resumes(call, unbroken, path, monkeypatch):

@@ -22,7 +22,7 @@ def _selection(model: Any, inputs: int) -> Any:
 
 
 # The model, its usual size, what that counts, and the arguments of `fit` at a size.
-_TASKS: dict[str, tuple[Any, int, str, Callable[[Any, int], Any]]] = {
+TASKS: dict[str, tuple[Any, int, str, Callable[[Any, int], Any]]] = {
     "hmm": (pz.HMM(3), 100_000, "points, 3 states", lambda m, n: m.simulate(n)[:1]),
     "kinetics": (pz.BondKinetics(), 10, "traces of 15,000 frames", lambda m, n: m.simulate(n, drift=5)[:2]),
     "switching-ar": (pz.SwitchingAR(), 20, "subjects of 500 points", lambda m, n: m.simulate([500] * n)[:1]),
@@ -46,7 +46,7 @@ _TASKS: dict[str, tuple[Any, int, str, Callable[[Any, int], Any]]] = {
 
 
 def _measure(name: str, factor: int, how: dict[str, str]) -> list[Any] | str:
-    model, usual, _, simulate = _TASKS[name]
+    model, usual, _, simulate = TASKS[name]
     data = simulate(model, usual * factor)
     try:
         cold, fit = timed(lambda: model.fit(*data, **how))
@@ -60,7 +60,7 @@ def run(quick: bool, names: list[str] | None = None, **how: str) -> dict[str, An
     factors = (1, 1 if quick else 10)
     return {
         "fits": {
-            name: [in_fresh_process(_measure, name, own, how) for own in factors] for name in names or _TASKS
+            name: [in_fresh_process(_measure, name, own, how) for own in factors] for name in names or TASKS
         }
     }
 
@@ -78,8 +78,8 @@ def tables(result: dict[str, Any]) -> dict[str, str]:
 
     rows = [
         [
-            f"`{type(_TASKS[name][0]).__name__}`",
-            "{1:,} {2}".format(*_TASKS[name]),
+            f"`{type(TASKS[name][0]).__name__}`",
+            "{1:,} {2}".format(*TASKS[name]),
             *cells(usual),
             *cells(tenfold),
         ]
@@ -91,7 +91,7 @@ def tables(result: dict[str, Any]) -> dict[str, str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m experiments.zoo.sizes", description=__doc__)
-    parser.add_argument("--model", action="append", choices=_TASKS, help="repeat it for each; by default all")
+    parser.add_argument("--model", action="append", choices=TASKS, help="repeat it for each; by default all")
     parser.add_argument("--device", default="cpu", help="such as gpu, gpu:0 or tpu")
     parser.add_argument("--precision", default="float64", choices=["float64", "float32"])
     given = parser.parse_args()
