@@ -3,14 +3,13 @@
 import dataclasses
 import inspect
 from collections.abc import Iterable
-from importlib import import_module
 from typing import Any
 
 import probzoo as pz
+from probzoo.core.catalogue import RESULTS, result_class
 from probzoo.core.posterior import Posterior
 from probzoo.core.prediction import Prediction
 from probzoo.core.result import Result
-from probzoo.models.registry import _RESULTS
 
 _EVERYWHERE = {"seed", "progress", "device", "precision", "executor"}
 
@@ -26,21 +25,21 @@ def tables() -> dict[str, str]:
         + _table((name, own) for name in module.__all__ if _is_plain(own := getattr(module, name)))
         for module in (pz, pz.inference, pz.kernels, pz.datasets)
     ]
-    sampled = _class("The result of `run_pop_samc`", _result("samc.posterior"), Posterior)
+    sampled = _class("The result of `run_pop_samc`", result_class("samc.posterior"), Posterior)
     sampler = _class(
         "The sampler from `pop_samc`, `samc` or `metropolis`", pz.inference.population.SAMCSampler
     )
     return {
         "api.results": "\n\n".join(shared),
         "api.models": "\n\n".join(
-            _model(kind.removesuffix(".fit")) for kind in _RESULTS if kind.endswith(".fit")
+            _model(kind.removesuffix(".fit")) for kind in RESULTS if kind.endswith(".fit")
         ),
         "api.functions": "\n\n".join([*functions, sampled, sampler]),
     }
 
 
 def _model(command: str) -> str:
-    fit = _result(f"{command}.fit")
+    fit = result_class(f"{command}.fit")
     model = getattr(pz, fit.__annotations__["model"])
     members = [
         (model.__name__, model),
@@ -51,8 +50,8 @@ def _model(command: str) -> str:
         ),
     ]
     parts = [f"### [`{model.__name__}`]({command}.md)", _table(members), _members("Its fit", fit, Result)]
-    if f"{command}.posterior" in _RESULTS:
-        parts.append(_members("Its posterior", _result(f"{command}.posterior"), Posterior))
+    if f"{command}.posterior" in RESULTS:
+        parts.append(_members("Its posterior", result_class(f"{command}.posterior"), Posterior))
     return "\n\n".join(parts)
 
 
@@ -108,8 +107,3 @@ def _fields(kind: type) -> list[str]:
 
 def _names(kind: type) -> list[str]:
     return sorted(name for name in {*_fields(kind), *dir(kind)} if not name.startswith("_"))
-
-
-def _result(kind: str) -> type:
-    module, name = _RESULTS[kind]
-    return getattr(import_module(f"probzoo.{module}"), name)

@@ -3,11 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from probzoo.core import catalogue as _catalogue
 from probzoo.core.errors import ConvergenceWarning, InputError, ProbzooWarning
 from probzoo.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from probzoo import datasets, inference, kernels
+    from probzoo.core.result import load
     from probzoo.io.traces import read_traces
     from probzoo.io.tracks import read_track
     from probzoo.models.binary.model import BinaryGP
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
     from probzoo.models.local.model import LocalGP
     from probzoo.models.mrfa.model import MRFA
     from probzoo.models.poptest.model import PopulationTest
-    from probzoo.models.registry import load
     from probzoo.models.segmentation.model import Segmentation
     from probzoo.models.selection.model import VariableSelection
     from probzoo.models.subagging.model import SubaggedGP
@@ -54,27 +55,15 @@ __all__ = [
 
 # Imported on first use, so that `probzoo --help` does not wait for JAX.
 _HOMES = {
-    "HMM": "probzoo.models.hmm.model",
-    "BondKinetics": "probzoo.models.kinetics.model",
-    "SwitchingAR": "probzoo.models.switching.model",
-    "ChangePoint": "probzoo.models.changepoint.model",
-    "VariableSelection": "probzoo.models.selection.model",
-    "Segmentation": "probzoo.models.segmentation.model",
-    "BoundRegions": "probzoo.models.chip.model",
-    "PopulationTest": "probzoo.models.poptest.model",
-    "Kriging": "probzoo.models.kriging.model",
-    "LocalGP": "probzoo.models.local.model",
-    "MRFA": "probzoo.models.mrfa.model",
-    "SubaggedGP": "probzoo.models.subagging.model",
-    "BinaryGP": "probzoo.models.binary.model",
-    "L2Calibration": "probzoo.models.calibration.model",
-    "read_track": "probzoo.io.tracks",
-    "load": "probzoo.models.registry",
+    "load": "probzoo.core.result",
     "read_traces": "probzoo.io.traces",
+    "read_track": "probzoo.io.tracks",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name in _catalogue.MODELS:
+        return _catalogue.model_class(name)
     if name in _HOMES:
         return getattr(import_module(_HOMES[name]), name)
     if name in __all__:

@@ -10,6 +10,7 @@ import pandas as pd
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
 from probzoo.core.labels import words_of
+from probzoo.core.schema import Group
 
 _LAST_POSITION = 2**50
 _ROLES = {
@@ -84,6 +85,19 @@ class Loci:
 
     def describe(self) -> str:
         return f" on {len(self.lengths):,} chromosomes" if len(self.lengths) > 1 else ""
+
+
+LOCI = Group(
+    Loci,
+    {
+        "names": "names",
+        "lengths": "lengths",
+        "starts": "starts",
+        "ends": "ends",
+        "of_rows": "of_rows",
+        "given_as": "given_as",
+    },
+)
 
 
 def role_of(name: object) -> str | None:

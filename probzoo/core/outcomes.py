@@ -9,7 +9,8 @@ import pandas as pd
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
 from probzoo.core.labels import TRUTH_VALUES, storable
-from probzoo.core.regression import Regression, as_regression, check_values
+from probzoo.core.regression import REGRESSION, Regression, as_regression, check_values
+from probzoo.core.schema import Group
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,9 @@ class Outcomes(Regression):
         return pd.DataFrame(
             {name: values.ravel() for name, values in {"y": self.response, **columns}.items()}, index
         )
+
+
+OUTCOMES = Group(Outcomes, {**REGRESSION.schema, "times": "times"})
 
 
 def as_outcomes(X: Any, Y: Any, name: str = "Y") -> Outcomes:

@@ -1,16 +1,18 @@
 """Posterior draws: their summary, their convergence check and their export to ArviZ."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from probzoo.core.catalogue import result_class
 from probzoo.core.checks import tail_of, whole_number
 from probzoo.core.errors import InputError, warn
+from probzoo.core.parameters import Labels, Parameter, axes_of
 from probzoo.core.result import Result
-from probzoo.core.storage import Record
+from probzoo.core.schema import Group, Stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,9 +29,11 @@ class Posterior(Result):
 
     draws: dict[str, np.ndarray]
 
+    _parameters: ClassVar[Sequence[Parameter]] = ()  # all that `draws` may hold
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Posterior mean, standard deviation and equal-tailed interval, with `ess` and `r_hat`."""
-        return summarise(self.draws, level, self._labels())
+        return summarise(self.draws, level, self._parameters, self._labels())
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """The draws as the installed ArviZ takes them: `InferenceData` for 0.23, a `DataTree` for 1.x.
@@ -47,9 +51,10 @@ class Posterior(Result):
 
         def axes(name: str) -> tuple[str, ...]:
             numbered = tuple(f"{name}_dim_{axis}" for axis in range(self.draws[name].ndim - 2))
-            return "chain", "draw", *self._axes.get(name, numbered)
+            return "chain", "draw", *axes_of(self._parameters).get(name, numbered)
 
-        labels = {axes(name)[2]: np.array(names) for name, names in self._labels().items()}
+        used = {axis for name in self.draws for axis in axes(name)}
+        labels = {axis: np.array(names) for axis, names in self._labels().items() if axis in used}
         groups = {
             "posterior": dataset({name: (axes(name), a.copy()) for name, a in self.draws.items()}, **labels)
         }
@@ -79,8 +84,7 @@ class Posterior(Result):
         first = whole_number("chain", chain, 0, chains - 1) * draws
         return first + whole_number("draw", draw, 0, draws - 1)
 
-    def _labels(self) -> dict[str, list[Any]]:
-        """The user's names for the elements of vectors in `draws`."""
+    def _labels(self) -> Labels:
         return {}
 
     def _observed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -113,31 +117,28 @@ class ModelPosterior(Posterior):
     def _headline(self) -> dict[str, Any]:
         return {**self.fit._headline(), **dict(zip(("chains", "draws"), self._shape, strict=True))}
 
-    def _record(self) -> Record:
-        return {
-            "draws": self.draws,
-            "converged": self.converged,
-            "notes": self.notes,
-            "fit": self.fit._record(),
-        }
+    @classmethod
+    def _codec(cls) -> Group:
+        build, schema = super()._codec()
+        fit = result_class(cls._kind.replace(".posterior", ".fit"))._codec()
+        shared = {"draws": Stored("draws", axes_of(cls._parameters)), "fit": Stored("fit", codec=fit)}
+        return Group(build, {**shared, **schema})
 
     @staticmethod
-    def _shared_fields(record: Record, fit: type[Result]) -> Record:
-        plain = {"draws": record["draws"], "converged": record["converged"], "notes": tuple(record["notes"])}
-        return {**plain, "fit": fit._restore(record["fit"])}
-
-    @staticmethod
-    def _verdict(problem: str | None, fit: Result) -> Record:
+    def _verdict(problem: str | None, fit: Result) -> dict[str, Any]:
         """`converged` and `notes`, from the chains' problem and what the fit said of the data."""
         about_the_data = fit.notes if fit.converged else fit.notes[1:]
         return {"converged": problem is None, "notes": (problem,) * (problem is not None) + about_the_data}
 
 
 def summarise(
-    draws: Mapping[str, np.ndarray], level: float, labels: Mapping[str, list[Any]] | None = None
+    draws: Mapping[str, np.ndarray],
+    level: float,
+    parameters: Sequence[Parameter] = (),
+    labels: Labels | None = None,
 ) -> pd.DataFrame:
     tail = tail_of(level)
-    names, columns = flatten(draws, labels)
+    names, columns = flatten(draws, parameters, labels)
     lower, upper = np.quantile(columns, [tail, 1 - tail], axis=(0, 1))
     ess, r_hat = _diagnostics(columns)
     mean, sd = columns.mean((0, 1)), columns.std((0, 1), ddof=1)
@@ -184,13 +185,12 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def flatten(
-    draws: Mapping[str, np.ndarray], labels: Mapping[str, list[Any]] | None = None
+    draws: Mapping[str, np.ndarray], parameters: Sequence[Parameter] = (), labels: Labels | None = None
 ) -> tuple[list[str], np.ndarray]:
     """The name of each element, and its draws along a last axis."""
-    names = []
+    names, described = [], {own.name: own for own in parameters}
     for name, array in draws.items():
-        labelled = [f"{name}[{label}]" for label in (labels or {}).get(name, [])]
-        names += labelled or element_names(name, array.shape[2:])
+        names += described.get(name, Parameter(name)).element_names(array.shape[2:], labels)
     return names, np.concatenate([array.reshape(*array.shape[:2], -1) for array in draws.values()], axis=2)
 
 

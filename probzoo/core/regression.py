@@ -10,6 +10,7 @@ import pandas as pd
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
 from probzoo.core.labels import storable, unused
+from probzoo.core.schema import Group
 
 MAX_VALUES = 100_000_000
 
@@ -63,6 +64,12 @@ class Regression:
         if inputs.shape[1] != count:
             raise InputError(f"{name} has {inputs.shape[1]:,} columns, and the fit has {count:,} inputs.")
         return inputs, _index(len(inputs), X)
+
+
+REGRESSION = Group(
+    Regression,
+    {"inputs": "inputs", "response": "response", "names": "names", "name": "name", "index": "index"},
+)
 
 
 def rows_of(X: Any) -> int:

@@ -12,6 +12,7 @@ from probzoo.core.errors import InputError
 from probzoo.core.genome import Loci, as_loci, without_places
 from probzoo.core.labels import storable, unused
 from probzoo.core.normalisation import normalised
+from probzoo.core.schema import Group
 
 MAX_SUBJECTS, MAX_VALUES = 10_000_000, 100_000_000
 
@@ -42,6 +43,9 @@ class Replicates:
     def table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
         index = pd.Index(np.arange(len(self))) if self.index is None else self.index
         return pd.DataFrame(dict(columns), index.rename(unused(index.name or "index", list(columns))))
+
+
+REPLICATES = Group(Replicates, {"treatment": "treatment", "control": "control", "index": "index"})
 
 
 def row_means(values: np.ndarray) -> np.ndarray:

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 
-from probzoo.core.errors import ConvergenceWarning, warn
+from probzoo.core.catalogue import RESULTS, result_class
+from probzoo.core.errors import ConvergenceWarning, InputError, warn
 from probzoo.core.files import write_atomically
-from probzoo.core.storage import Axes, Record, write_record
+from probzoo.core.schema import Converted, Group, Schema, Stored, with_caches
+from probzoo.core.storage import migrated, read_record, write_record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,8 +28,12 @@ class Result(ABC):
     converged: bool
     notes: tuple[str, ...]
 
-    _kind: ClassVar[str]  # its key in the registry and in saved files
-    _axes: ClassVar[Axes]
+    _kind: ClassVar[str]  # its key in the catalogue and in saved files
+    # Each class declares what it adds to its bases'.
+    _schema: ClassVar[Schema] = {
+        "converged": "converged",
+        "notes": Stored("notes", codec=Converted(list, tuple)),
+    }
 
     @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -49,16 +55,17 @@ class Result(ABC):
     def _headline(self) -> dict[str, Any]:
         """The main answers, as plain values for summary.json."""
 
-    @abstractmethod
-    def _record(self) -> Record:
-        """All that `_restore` needs. Its keys are part of the file format."""
+    @classmethod
+    def _codec(cls) -> Group:
+        parts = (vars(base).get("_schema", {}) for base in reversed(cls.__mro__))
+        return Group(cls._from_stored, {name: own for part in parts for name, own in part.items()})
 
     @classmethod
-    @abstractmethod
-    def _restore(cls, record: Record) -> Self: ...
+    def _from_stored(cls, **attributes: Any) -> Self:
+        return with_caches(cls, attributes)
 
     def _write(self, path: Path) -> None:
-        write_record(path, self._kind, self._record(), self._axes)
+        write_record(path, self._kind, self._codec().encode(self))
 
     def _announced(self) -> Self:
         """Raise the notes as warnings. A model calls this once, on the result that it returns."""
@@ -68,3 +75,21 @@ class Result(ABC):
             else:
                 warn(note)
         return self
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a fit or a posterior that `save` or the command line wrote, in this release or an earlier one.
+
+    Args:
+        path: The NetCDF file.
+
+    Returns:
+        The result as it was saved, with its data.
+    """
+    version, kind, record = read_record(Path(path))
+    if kind not in RESULTS:
+        raise InputError(f"{path} holds a result of the unknown kind {kind!r}. Upgrade probzoo.")
+    try:
+        return result_class(kind)._codec().decode(migrated(version, kind, record))
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged: part of the {kind} is missing.") from error

@@ -10,6 +10,7 @@ import pandas as pd
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
 from probzoo.core.labels import storable, unused
+from probzoo.core.schema import Group, Stored
 
 MAX_POINTS = 100_000_000
 
@@ -63,6 +64,18 @@ class Sequences:
         name = unused(self.name, taken)
         index = index.rename(unused(index.name or "index", [*taken, name]))
         return pd.DataFrame({**leading, name: self.values, **columns}, index=index)
+
+
+SEQUENCES = Group(
+    Sequences,
+    {
+        "values": Stored("values", ("observation",)),
+        "lengths": "lengths",
+        "name": "name",
+        "labels": "labels",
+        "index": "index",
+    },
+)
 
 
 def as_sequences(

@@ -1,9 +1,9 @@
 """Saved results: nested records in a versioned NetCDF file. docs/architecture.md gives the format."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5netcdf
 import h5py
@@ -15,29 +15,39 @@ from probzoo.core.files import reason
 
 FORMAT_VERSION = 1
 
-# Values are arrays, pandas indexes, DataFrames, records, or anything that JSON holds.
+# Values are arrays, variables, pandas indexes, DataFrames, records, or anything that JSON holds.
 Record = dict[str, Any]
-Axes = Mapping[str, tuple[str, ...]]
+
+# MIGRATIONS[v](kind, record) gives the record as version v + 1 has it. A setting that a later release adds
+# gets the value here that gives the old model.
+MIGRATIONS: dict[int, Callable[[str, Record], Record]] = {}
 
 
-def write_record(path: Path, kind: str, record: Record, axes: Axes) -> None:
-    """Write `record`. `axes` names the dimensions of arrays, for those who open the file with xarray."""
+class Variable(NamedTuple):
+    """An array with names for its axes, for those who open the file with xarray. Draws have two more."""
+
+    values: np.ndarray
+    axes: tuple[str, ...]
+
+
+def write_record(path: Path, kind: str, record: Record) -> None:
     with h5netcdf.File(path, "w") as file:
         file.attrs.update(probzoo_format=FORMAT_VERSION, kind=kind)
-        _write_group(file, record, axes)
+        _write_group(file, record)
 
 
-def read_record(path: Path) -> tuple[str, Record]:
-    """The kind of result in a file, and its record."""
+def read_record(path: Path) -> tuple[int, str, Record]:
+    """A file's format version, the kind of result in it, and its record as that version has it."""
     try:
         path.open("rb").close()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {reason(error)}.") from error
     try:
         with h5netcdf.File(path, "r") as file:
-            version = int(file.attrs["probzoo_format"])
+            if (version := int(file.attrs["probzoo_format"])) < 1:
+                raise ValueError(version)
             if version <= FORMAT_VERSION:
-                return str(file.attrs["kind"]), _read_group(file)
+                return version, str(file.attrs["kind"]), _read_group(file)
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is not a fit saved by probzoo, or it is damaged.") from error
     raise InputError(
@@ -46,26 +56,26 @@ def read_record(path: Path) -> tuple[str, Record]:
     )
 
 
-def prefixed(arrays: Any) -> Record:
-    """A named tuple under keys of its own, so that it takes no axes meant for arrays of the same names."""
-    return {f"each_{name}": values for name, values in arrays._asdict().items()}
+def migrated(version: int, kind: str, record: Record) -> Record:
+    """The record as the current version has it."""
+    for older in range(version, FORMAT_VERSION):
+        record = MIGRATIONS[older](kind, record)
+    return record
 
 
-def unprefixed(kind: Any, record: Record) -> Any:
-    return kind(*(record[f"each_{name}"] for name in kind._fields))
-
-
-def _write_group(group: Any, record: Record, axes: Axes) -> None:
+def _write_group(group: Any, record: Record) -> None:
     plain = {}
     for name, value in record.items():
-        if isinstance(value, np.ndarray):
-            _write_array(group, name, value, axes.get(name))
+        if isinstance(value, Variable):
+            _write_array(group, name, *value)
+        elif isinstance(value, np.ndarray):
+            _write_array(group, name, value, None)
         elif isinstance(value, pd.Index):
-            _write_group(group.create_group(name), _index_record(value), {})
+            _write_group(group.create_group(name), _index_record(value))
         elif isinstance(value, pd.DataFrame):
-            _write_group(group.create_group(name), _frame_record(value), {})
+            _write_group(group.create_group(name), _frame_record(value))
         elif isinstance(value, dict):
-            _write_group(group.create_group(name), value, axes)
+            _write_group(group.create_group(name), value)
         else:
             plain[name] = value
     group.attrs["fields"] = json.dumps(plain)

@@ -14,8 +14,9 @@ import pandas as pd
 from probzoo.core.checks import one_of
 from probzoo.core.errors import InputError
 from probzoo.core.files import write_atomically
-from probzoo.core.genome import Loci
+from probzoo.core.genome import LOCI, Loci
 from probzoo.core.result import Result
+from probzoo.core.schema import Schema, Stored
 
 _UNKNOWN_CHROMOSOME = "chrUn"
 
@@ -26,6 +27,7 @@ class GenomicResult(Result):
 
     _loci: Loci
 
+    _schema: ClassVar[Schema] = {"loci": Stored("_loci", codec=LOCI)}
     _signal: ClassVar[str]  # the column that a bedGraph shows unless asked otherwise
 
     def to_bed(self, path: str | os.PathLike[str]) -> None:

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import probzoo as pz
+from probzoo.core import storage
 from probzoo.core.files import write_atomically
 from tests.zoo import assert_same
 
@@ -94,3 +95,30 @@ def test_a_failed_write_leaves_every_earlier_file(failure, raised, tmp_path):
     with pytest.raises(raised):
         write_atomically({tmp_path / "a": lambda path: path.write_text("new"), tmp_path / "b": fail})
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old", "b": "old"}
+
+
+def test_an_older_file_passes_through_each_later_migration(saved, monkeypatch):
+    def doubled(kind, record):
+        return record | {"iterations": 2 * record["iterations"]}
+
+    def raised(kind, record):
+        return record | {"iterations": record["iterations"] + (kind == "hmm.fit")}
+
+    fit, now = pz.load(saved), storage.FORMAT_VERSION
+    monkeypatch.setattr(storage, "FORMAT_VERSION", now + 2)
+    monkeypatch.setattr(storage, "MIGRATIONS", {now - 1: None, now: doubled, now + 1: raised})
+    migrated = pz.load(saved)
+    assert migrated.iterations == 2 * fit.iterations + 1
+    migrated.save(saved)
+    assert pz.load(saved).iterations == migrated.iterations
+
+
+def test_every_older_version_has_its_migration():
+    assert sorted(storage.MIGRATIONS) == list(range(1, storage.FORMAT_VERSION))
+
+
+def test_a_file_that_lacks_a_declared_name_is_refused(saved):
+    with h5netcdf.File(saved, "a") as file:
+        file.attrs["fields"] = file.attrs["fields"].replace("iterations", "steps")
+    with pytest.raises(pz.InputError, match=r"part of the hmm\.fit is missing"):
+        pz.load(saved)

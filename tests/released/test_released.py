@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import probzoo as pz
+from probzoo.core.catalogue import RESULTS
 from probzoo.core.storage import FORMAT_VERSION
-from probzoo.models.registry import _RESULTS
 from tests.released.add import FILES, FOLDER, opened, pinned
 from tests.released.answers import answers
 from tests.released.fingerprints import differences, fingerprint
@@ -51,7 +51,7 @@ def contents(path):
 @pytest.mark.interface
 def test_every_kind_has_a_file_in_the_current_format():
     assert {path.name for path in FILES.glob(f"*.v{FORMAT_VERSION}.nc")} == {
-        f"{kind}.v{FORMAT_VERSION}.nc" for kind in _RESULTS
+        f"{kind}.v{FORMAT_VERSION}.nc" for kind in RESULTS
     }
 
 

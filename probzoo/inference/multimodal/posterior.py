@@ -8,10 +8,16 @@ import pandas as pd
 
 from probzoo.core.plotting import colours, literal, new_figure, unboxed
 from probzoo.core.posterior import Posterior, flatten
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Converted, Schema, Stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# Users' names go into JSON, since NetCDF does not take every one.
+_NUMBERED = Converted(
+    lambda draws: {f"variable{n}": own for n, own in enumerate(draws.values())},
+    lambda stored: [stored[f"variable{n}"] for n in range(len(stored))],
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -27,7 +33,17 @@ class SAMCPosterior(Posterior):
     _bands: pd.DataFrame
 
     _kind: ClassVar[str] = "samc.posterior"
-    _axes: ClassVar[Axes] = {}
+    _schema: ClassVar[Schema] = {
+        "evaluations": "evaluations",
+        "acceptance_rate": "acceptance_rate",
+        "nan_proposals": "nan_proposals",
+        "weights": "weights",
+        "names": "_names",
+        "draws": Stored("draws", codec=_NUMBERED),
+        "weighted_draws": Stored("weighted_draws", codec=_NUMBERED),
+        "step_sizes": Stored("step_sizes", codec=Converted(lambda sizes: list(sizes.items()), dict)),
+        "bands": "_bands",
+    }
 
     def table(self) -> pd.DataFrame:
         """Each energy band: its probability with a Monte Carlo error, and its share of the visits."""
@@ -64,33 +80,17 @@ class SAMCPosterior(Posterior):
     def _headline(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _NUMBERS}
 
-    def _record(self) -> Record:
-        # Users' names go into JSON, since NetCDF does not take every one.
-        return {
-            **{name: getattr(self, name) for name in (*_NUMBERS, "weights", "converged", "notes")},
-            **{
-                kind: {f"variable{n}": a for n, a in enumerate(getattr(self, kind).values())}
-                for kind in _DRAWS
-            },
-            "names": list(self.draws),
-            "step_sizes": list(self.step_sizes.items()),
-            "bands": self._bands,
-        }
+    @property
+    def _names(self) -> list[str]:
+        return list(self.draws)
 
     @classmethod
-    def _restore(cls, record: Record) -> Self:
-        draws: Record = {
-            kind: {name: record[kind][f"variable{n}"] for n, name in enumerate(record["names"])}
-            for kind in _DRAWS
+    def _from_stored(cls, **attributes: Any) -> Self:
+        names = attributes.pop("_names")
+        named = {
+            kind: dict(zip(names, attributes[kind], strict=True)) for kind in ("draws", "weighted_draws")
         }
-        return cls(
-            **{name: record[name] for name in (*_NUMBERS, "weights", "converged")},
-            **draws,
-            step_sizes=dict(record["step_sizes"]),
-            notes=tuple(record["notes"]),
-            _bands=record["bands"],
-        )
+        return cls(**attributes | named)
 
 
 _NUMBERS = ("evaluations", "acceptance_rate", "nan_proposals")
-_DRAWS = ("draws", "weighted_draws")

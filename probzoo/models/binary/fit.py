@@ -9,17 +9,16 @@ import numpy as np
 import pandas as pd
 import scipy  # its submodules load on first use
 
-from probzoo.core.outcomes import Outcomes
+from probzoo.core.outcomes import OUTCOMES, Outcomes
 from probzoo.core.result import Result
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.scope import float64
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.kernels.latent_process import Factor, Latent
 from probzoo.models.binary import outlook
 from probzoo.models.binary.estimation import Estimate, Evidence, factorise, solve, variances_of
 from probzoo.models.binary.forecasting import Forecast, Forecasts, moments
 from probzoo.models.binary.problem import Problem
-from probzoo.models.emulation.records import fields_of, record_of
 from probzoo.models.emulation.summaries import named, positive_rows, wald_rows
 
 if TYPE_CHECKING:
@@ -43,7 +42,14 @@ class BinaryGPFit(Forecasts, Result):
     _data: Outcomes
 
     _kind: ClassVar[str] = "binary-gp.fit"
-    _axes: ClassVar[Axes] = dict.fromkeys(("weights", "targets"), ("time", "run"))
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("BinaryGP"),
+        "data": Stored("_data", codec=OUTCOMES),
+        "log_likelihood": "log_likelihood",
+        "logs": "_logs",
+        "weights": Stored("_weights", ("time", "run")),
+        "targets": Stored("_targets", ("time", "run")),
+    }
 
     @property
     def intercept(self) -> float:
@@ -145,7 +151,12 @@ class BinaryGPFit(Forecasts, Result):
                 "A plane separates the zeros from the ones, so the data give the coefficients a direction "
                 "but no size. Their size comes from the prior, and their p-values mean little."
             )
-        state: Record = {"_logs": found.logs, "_weights": weights, "_targets": targets, "_data": problem.data}
+        state: dict[str, Any] = {
+            "_logs": found.logs,
+            "_weights": weights,
+            "_targets": targets,
+            "_data": problem.data,
+        }
         fit = cls(
             model=model,
             log_likelihood=found.log_likelihood,
@@ -192,15 +203,6 @@ class BinaryGPFit(Forecasts, Result):
     def _headline(self) -> dict[str, Any]:
         answers = {"log_likelihood": self.log_likelihood, "coefficients": self.coefficient_table()}
         return {"model": "binary-gp", "settings": asdict(self.model), **answers}
-
-    def _record(self) -> Record:
-        return record_of(self)
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.binary.model import BinaryGP
-
-        return cls(**fields_of(cls, record, BinaryGP, Outcomes))
 
 
 def _gaussian(

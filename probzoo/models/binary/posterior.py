@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import scipy  # its submodules load on first use
 
+from probzoo.core.parameters import Parameter
 from probzoo.core.posterior import mixing_problem
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Group, Schema, Stored
 from probzoo.models.binary import outlook
 from probzoo.models.binary.fit import BinaryGPFit
 from probzoo.models.binary.forecasting import Forecast, Forecasts
@@ -31,13 +32,19 @@ class BinaryGPPosterior(Forecasts, EmulatorPosterior):
     ]  # `logs`, `coefficients` and `values` in the kernels' units, a row for each draw
 
     _kind: ClassVar[str] = "binary-gp.posterior"
-    _axes: ClassVar[Axes] = {
-        **BinaryGPFit._axes,
-        **dict.fromkeys(("intercept", "scale", "constant_scale"), ()),
-        "slopes": ("sloped_input",),
-        "ar_coefficients": ("lag",),
-        "interactions": ("interaction_lag", "sloped_input"),
-        "lengths": ("input",),
+    _parameters = (
+        Parameter("intercept"),
+        Parameter("slopes", ("sloped_input",)),
+        Parameter("ar_coefficients", ("lag",)),
+        Parameter("interactions", ("interaction_lag", "sloped_input")),
+        Parameter("lengths", ("input",)),
+        Parameter("scale"),
+        Parameter("constant_scale"),
+    )
+    _schema: ClassVar[Schema] = {
+        "latent": Stored(
+            "_latent", codec=Group(dict, {"logs": "logs", "coefficients": "coefficients", "values": "values"})
+        )
     }
 
     def table(self) -> pd.DataFrame:
@@ -95,10 +102,3 @@ class BinaryGPPosterior(Forecasts, EmulatorPosterior):
         """Of each outcome given the latent process and the outcomes before it."""
         values = scipy.special.log_expit((2 * self.fit._data.response - 1) * self._log_odds(slice(None)))
         return values.reshape(*self.draws["scale"].shape, -1)
-
-    def _record(self) -> Record:
-        return {**super()._record(), "latent": self._latent}
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        return cls(**cls._shared_fields(record, BinaryGPFit), _latent=record["latent"])

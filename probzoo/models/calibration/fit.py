@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from probzoo.core.outcomes import Outcomes
+from probzoo.core.outcomes import OUTCOMES, Outcomes
 from probzoo.core.result import Result
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.models.binary.fit import BinaryGPFit
 from probzoo.models.calibration.problem import Problem
 from probzoo.models.calibration.projection import Projection, Projector, on_bound
 from probzoo.models.emulation.plots import MAX_EFFECTS, main_effects
-from probzoo.models.emulation.records import fields_of, record_of
 from probzoo.models.emulation.summaries import named, wald_rows
 
 if TYPE_CHECKING:
@@ -49,7 +48,21 @@ class CalibrationFit(Result):
     _data: Outcomes
 
     _kind: ClassVar[str] = "calibrate.fit"
-    _axes: ClassVar[Axes] = {"theta": ("parameter",), "sandwich_se": ("parameter",)}
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("L2Calibration"),
+        "data": Stored("_data", codec=OUTCOMES),
+        "distance": "distance",
+        "covariance": "covariance",
+        "bounds": "bounds",
+        "kernel_length": "kernel_length",
+        "kernel_scale": "kernel_scale",
+        "emulator": Stored("emulator", codec=BinaryGPFit._codec()),
+        "theta": Stored("_theta", ("parameter",)),
+        "sandwich_se": Stored("_sandwich_se", ("parameter",)),
+        "names": "_names",
+        "fitted": "_fitted",
+        "curves": "_curves",
+    }
 
     @property
     def theta(self) -> Any:
@@ -150,16 +163,6 @@ class CalibrationFit(Result):
             **answers,
             "sandwich_se": self._sandwich_se,
         }
-
-    def _record(self) -> Record:
-        return record_of(self) | {"emulator": self.emulator and self.emulator._record()}
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.calibration.model import L2Calibration
-
-        emulator = record["emulator"] and BinaryGPFit._restore(record["emulator"])
-        return cls(**fields_of(cls, record | {"emulator": emulator}, L2Calibration, Outcomes))
 
 
 def _labels(names: pd.Index | None, count: int) -> list[str]:

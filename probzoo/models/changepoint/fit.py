@@ -11,8 +11,8 @@ from scipy.special import gammainccinv, softmax, stdtrit
 from probzoo.core.checks import tail_of
 from probzoo.core.posterior import element_names
 from probzoo.core.result import Result
-from probzoo.core.sequences import Sequences
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Group, Schema, Stored, settings_of
+from probzoo.core.sequences import SEQUENCES, Sequences
 from probzoo.models.changepoint.notes import fit_notes
 from probzoo.models.changepoint.series import Series
 from probzoo.models.changepoint.solution import Solution, split_scores
@@ -37,11 +37,21 @@ class ChangePointFit(Result):
     _series: Series
 
     _kind: ClassVar[str] = "changepoint.fit"
-    _axes: ClassVar[Axes] = {
-        "count_probs": ("changes_counted",),
-        "change_probs": ("observation",),
-        "changes": ("change",),
-        **dict.fromkeys(("means", "variances"), ("segment",)),
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("ChangePoint"),
+        "data": Stored("_data", codec=SEQUENCES),
+        "series": Stored(
+            "_series",
+            codec=Group(
+                dict,
+                {"center": "center", "unit": "unit", "prior": "prior", "least_variance": "least_variance"},
+            ),
+        ),
+        "method": "method",
+        "monte_carlo_error": "monte_carlo_error",
+        "count_probs": Stored("count_probs", ("changes_counted",)),
+        "change_probs": Stored("change_probs", ("observation",)),
+        "changes": Stored("changes", ("change",)),
     }
 
     @property
@@ -150,24 +160,8 @@ class ChangePointFit(Result):
             "segments": self.segments(),
         }
 
-    def _record(self) -> Record:
-        # The prior is stored, so that the intervals outlive a change in how it is chosen.
-        prior = {name: getattr(self._series, name) for name in ("center", "unit", "prior", "least_variance")}
-        return {
-            "model": asdict(self.model),
-            "data": dict(vars(self._data)),
-            "series": prior,
-            **{name: getattr(self, name) for name in _FIELDS},
-        }
-
     @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.changepoint.model import ChangePoint
-
-        model, data = ChangePoint(**record["model"]), Sequences(**record["data"])
-        fields: Record = {name: record[name] for name in _FIELDS} | {"notes": tuple(record["notes"])}
-        series = Series.given(data.values, expected_changes=model.expected_changes, **record["series"])
-        return cls(model=model, _data=data, _series=series, **fields)
-
-
-_FIELDS = ("method", "count_probs", "change_probs", "changes", "monte_carlo_error", "converged", "notes")
+    def _from_stored(cls, **attributes: Any) -> Self:
+        values, expected = attributes["_data"].values, attributes["model"].expected_changes
+        series = Series.given(values, expected_changes=expected, **attributes.pop("_series"))
+        return cls(_series=series, **attributes)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from probzoo.core.parameters import Parameter
 from probzoo.core.posterior import ModelPosterior, mixing_problem, normal_log_density
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema
 from probzoo.models.changepoint.fit import ChangePointFit
 
 if TYPE_CHECKING:
@@ -28,7 +29,13 @@ class ChangePointPosterior(ModelPosterior):
     _variances: np.ndarray
 
     _kind: ClassVar[str] = "changepoint.posterior"
-    _axes: ClassVar[Axes] = {**ChangePointFit._axes, "count": ()}
+    _parameters = (
+        Parameter("count"),
+        Parameter("changes", ("change",)),
+        Parameter("means", ("segment",)),
+        Parameter("variances", ("segment",)),
+    )
+    _schema: ClassVar[Schema] = {"slot_ends": "_ends", "slot_means": "_means", "slot_variances": "_variances"}
 
     def changes(self, chain: int, draw: int) -> np.ndarray:
         """The rows at which one draw has its changes."""
@@ -101,15 +108,3 @@ class ChangePointPosterior(ModelPosterior):
             for values in (self._means, self._variances)
         )
         return normal_log_density(self._observed()[1], means, variances)
-
-    def _record(self) -> Record:
-        slots = {f"slot{name}": getattr(self, name) for name in _SLOTS}
-        return {**super()._record(), **slots}
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        slots = {name: record[f"slot{name}"] for name in _SLOTS}
-        return cls(**cls._shared_fields(record, ChangePointFit), **slots)
-
-
-_SLOTS = ("_ends", "_means", "_variances")

@@ -11,11 +11,11 @@ from probzoo.core.calls import called_regions
 from probzoo.core.genome import Loci
 from probzoo.core.normalisation import raw_note
 from probzoo.core.posterior import mixing_problem, summarise
-from probzoo.core.replicates import Replicates
-from probzoo.core.storage import Axes, Record
+from probzoo.core.replicates import REPLICATES, Replicates
+from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.core.tracks import GenomicResult
 from probzoo.inference.information import normal_quantile
-from probzoo.models.chip.probes import Probes
+from probzoo.models.chip.probes import PROBES, Probes
 from probzoo.models.chip.tally import Tally
 
 if TYPE_CHECKING:
@@ -41,7 +41,15 @@ class BoundRegionsFit(GenomicResult):
 
     _kind: ClassVar[str] = "chip.fit"
     _signal: ClassVar[str] = "window_prob"
-    _axes: ClassVar[Axes] = dict.fromkeys(SCALARS, ())
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("BoundRegions"),
+        "data": Stored("_data", codec=REPLICATES),
+        "probes": Stored("_probes", codec=PROBES),
+        "monte_carlo_error": "monte_carlo_error",
+        "traces": Stored("_traces", dict.fromkeys(SCALARS, ())),
+        "moments": "_moments",
+        "windows": "_windows",
+    }
 
     @property
     def probe_probs(self) -> np.ndarray:
@@ -110,7 +118,13 @@ class BoundRegionsFit(GenomicResult):
 
     @classmethod
     def _of(
-        cls, model: "BoundRegions", data: Replicates, loci: Loci, probes: Probes, tally: Tally, traces: Record
+        cls,
+        model: "BoundRegions",
+        data: Replicates,
+        loci: Loci,
+        probes: Probes,
+        tally: Tally,
+        traces: dict[str, Any],
     ) -> Self:
         by_chain = tally.window_probs()
         problem, spread = mixing_problem(traces, "Take more draws."), by_chain.std(0).max()
@@ -161,23 +175,3 @@ class BoundRegionsFit(GenomicResult):
         chains, draws = self._traces["count"].shape
         answers = {name: getattr(self, name) for name in ("regions", "monte_carlo_error")}
         return {"model": "chip", "settings": asdict(self.model), **answers, "chains": chains, "draws": draws}
-
-    def _record(self) -> Record:
-        parts = {name[1:]: dict(vars(getattr(self, name))) for name in _PARTS}
-        return {
-            "model": asdict(self.model),
-            **parts,
-            **{name.lstrip("_"): getattr(self, name) for name in _FIELDS},
-        }
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.chip.model import BoundRegions
-
-        fields = {name: part(**record[name[1:]]) for name, part in _PARTS.items()}
-        fields |= {name: record[name.lstrip("_")] for name in _FIELDS} | {"notes": tuple(record["notes"])}
-        return cls(model=BoundRegions(**record["model"]), **fields)
-
-
-_PARTS = {"_data": Replicates, "_loci": Loci, "_probes": Probes}
-_FIELDS = ("monte_carlo_error", "converged", "notes", "_traces", "_moments", "_windows")

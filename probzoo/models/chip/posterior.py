@@ -1,16 +1,17 @@
 """Draws of the regions, kept as their ends and heights."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from probzoo.core.padding import runs
+from probzoo.core.parameters import Parameter
 from probzoo.core.posterior import ModelPosterior, normal_log_density
-from probzoo.core.storage import Axes, Record, prefixed, unprefixed
-from probzoo.models.chip.fit import BoundRegionsFit
-from probzoo.models.chip.tally import Drawn
+from probzoo.core.schema import Schema, Stored
+from probzoo.models.chip.fit import SCALARS, BoundRegionsFit
+from probzoo.models.chip.tally import DRAWN, Drawn
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -21,7 +22,8 @@ class BoundRegionsPosterior(ModelPosterior):
     _drawn: Drawn
 
     _kind: ClassVar[str] = "chip.posterior"
-    _axes: ClassVar[Axes] = BoundRegionsFit._axes
+    _parameters = tuple(map(Parameter, SCALARS))
+    _schema: ClassVar[Schema] = {"drawn": Stored("_drawn", codec=DRAWN)}
 
     def regions(self, chain: int, draw: int) -> pd.DataFrame:
         """One draw of the regions, before any filter."""
@@ -50,10 +52,3 @@ class BoundRegionsPosterior(ModelPosterior):
         means.ravel()[bound] += drawn.height.repeat(lengths)
         variances.ravel()[bound] = drawn.variance.repeat(lengths)
         return normal_log_density(self._observed()[1], means, variances / probes.weights)
-
-    def _record(self) -> Record:
-        return {**super()._record(), "drawn": prefixed(self._drawn)}
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        return cls(**cls._shared_fields(record, BoundRegionsFit), _drawn=unprefixed(Drawn, record["drawn"]))

@@ -11,6 +11,7 @@ from probzoo.core.errors import InputError
 from probzoo.core.genome import Loci
 from probzoo.core.noise import robust_scale
 from probzoo.core.replicates import Replicates
+from probzoo.core.schema import Group
 from probzoo.kernels.regions import Levels
 
 if TYPE_CHECKING:
@@ -92,3 +93,17 @@ def grid(
     means, variances = jnp.meshgrid(baseline + (edges[1:] + edges[:-1]) / 2, jnp.array(own))
     priors = jnp.outer(shares, jnp.diff(edges)).ravel() / (heights[1] - heights[0])
     return Levels(baseline, variance, means.ravel(), variances.ravel(), jnp.log(priors))
+
+
+PROBES = Group(
+    Probes,
+    {
+        "loci": "loci",
+        "values": "values",
+        "weights": "weights",
+        "origins": "origins",
+        "center": "center",
+        "unit": "unit",
+        "heights": "heights",
+    },
+)

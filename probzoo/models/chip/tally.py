@@ -6,6 +6,7 @@ import numpy as np
 
 from probzoo.core.padding import runs
 from probzoo.core.posterior import check_kept
+from probzoo.core.schema import Group
 from probzoo.models.chip.probes import Probes
 
 _MAX_KEPT = 50_000_000
@@ -89,3 +90,15 @@ class Tally:
         before = np.interp(np.maximum(near - reach, run_starts.repeat(highs - lows)), *knots)
         draw, probe = np.divmod(near[after - before > self._min_bound - 0.5], size)
         np.add.at(self._windows.ravel(), draw // self._draws * size + probe, np.int32(1))
+
+
+DRAWN = Group(
+    Drawn,
+    {
+        "each_draw": "draw",
+        "each_start": "start",
+        "each_stop": "stop",
+        "each_height": "height",
+        "each_variance": "variance",
+    },
+)

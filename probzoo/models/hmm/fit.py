@@ -2,17 +2,18 @@
 
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import number_between
 from probzoo.core.errors import InputError
+from probzoo.core.parameters import Parameter, axes_of, stored
 from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
-from probzoo.core.sequences import Sequences, as_sequences
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema, Stored, settings_of
+from probzoo.core.sequences import SEQUENCES, Sequences, as_sequences
 from probzoo.inference.information import warn_unless_identified
 from probzoo.models.hmm.decoding import most_probable_path
 from probzoo.models.hmm.expectation import Smoother
@@ -43,6 +44,14 @@ def state_table(data: Sequences, means: np.ndarray, path: np.ndarray, probs: np.
     return data.table({"state": path, "state_mean": means[path], **by_state})
 
 
+PARAMETERS = (
+    Parameter("means", ("state",)),
+    Parameter("scales", ("state",)),
+    Parameter("transition", ("state", "next_state")),
+    Parameter("initial", ("state",)),
+)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class HMMFit(Result):
     """A fitted HMM, in the user's units, with states in order of increasing mean.
@@ -62,11 +71,17 @@ class HMMFit(Result):
     _data: Sequences
 
     _kind: ClassVar[str] = "hmm.fit"
-    _axes: ClassVar[Axes] = {
-        **dict.fromkeys(("means", "scales", "initial", "stationary", "counts"), ("state",)),
-        **dict.fromkeys(("values", "path"), ("observation",)),
-        "transition": ("state", "next_state"),
-        "state_probs": ("observation", "state"),
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("HMM"),
+        "data": Stored("_data", codec=SEQUENCES),
+        **stored(*PARAMETERS),
+        "log_likelihood": "log_likelihood",
+        "scores": "scores",
+        "iterations": "iterations",
+        "counts": Stored("_counts", ("state",)),
+        "state_probs": Stored("_state_probs", ("observation", "state")),
+        "path": Stored("_path", ("observation",)),
+        "errors": Stored("_errors", {**axes_of(PARAMETERS), "stationary": ("state",)}),
     }
 
     @property
@@ -188,29 +203,3 @@ class HMMFit(Result):
             "log_likelihood": self.log_likelihood,
             "scores": self.scores,
         }
-
-    def _record(self) -> Record:
-        return {
-            "model": asdict(self.model),
-            "data": dict(vars(self._data)),
-            **{name: getattr(self, name) for name in _PUBLIC_FIELDS},
-            **{name: getattr(self, f"_{name}") for name in ("counts", *_COMPUTED_FIELDS)},
-        }
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.hmm.model import HMM
-
-        fields: Record = {name: record[name] for name in _PUBLIC_FIELDS} | {"notes": tuple(record["notes"])}
-        fit = cls(
-            model=HMM(**record["model"]),
-            _data=Sequences(**record["data"]),
-            _counts=record["counts"],
-            **fields,
-        )
-        vars(fit).update({f"_{name}": record[name] for name in _COMPUTED_FIELDS})
-        return fit
-
-
-_PUBLIC_FIELDS = (*Parameters._fields, "log_likelihood", "scores", "iterations", "converged", "notes")
-_COMPUTED_FIELDS = ("state_probs", "path", "errors")

@@ -13,11 +13,11 @@ from probzoo.core.checks import whole_number
 from probzoo.core.posterior import ModelPosterior, check_kept, draws_and_chains, mixing_problem
 from probzoo.core.running.jobs import thread_map
 from probzoo.core.running.scope import float64
+from probzoo.core.schema import Schema, Stored
 from probzoo.core.sequences import Sequences
-from probzoo.core.storage import Axes, Record
 from probzoo.kernels.hmm_chunks import from_lanes, smooth_chunks
 from probzoo.models.hmm.expectation import Smoother
-from probzoo.models.hmm.fit import HMMFit, state_table
+from probzoo.models.hmm.fit import PARAMETERS, HMMFit, state_table
 from probzoo.models.hmm.gibbs import sample_posterior
 from probzoo.models.hmm.maximisation import stationary_start
 from probzoo.models.hmm.parameters import Parameters
@@ -46,7 +46,8 @@ class HMMPosterior(ModelPosterior):
     fit: HMMFit
 
     _kind: ClassVar[str] = "hmm.posterior"
-    _axes: ClassVar[Axes] = HMMFit._axes
+    _parameters = PARAMETERS
+    _schema: ClassVar[Schema] = {"state_probs": Stored("_state_probs", ("observation", "state"))}
 
     @property
     def n_states(self) -> int:
@@ -117,15 +118,6 @@ class HMMPosterior(ModelPosterior):
             tile = whole_tile(trace)
             thread_map(fill, range(len(pointwise)))
         return pointwise.reshape(*self.draws["means"].shape[:2], -1)
-
-    def _record(self) -> Record:
-        return {**super()._record(), "state_probs": self._state_probs}
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        posterior = cls(**cls._shared_fields(record, HMMFit))
-        vars(posterior)["_state_probs"] = record["state_probs"]
-        return posterior
 
 
 @jax.jit

@@ -14,8 +14,8 @@ from probzoo.core.labels import unused
 from probzoo.core.padding import runs
 from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
-from probzoo.core.sequences import Sequences
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Group, Schema, Stored, settings_of
+from probzoo.core.sequences import SEQUENCES, Sequences
 from probzoo.models.kinetics import drift
 from probzoo.models.kinetics.analysis import listed, prepare
 from probzoo.models.kinetics.dwell import Dwells, Rate, survival_slope
@@ -65,12 +65,26 @@ class KineticsFit(Result):
     _bound_probs: np.ndarray
 
     _kind: ClassVar[str] = "kinetics.fit"
-    _axes: ClassVar[Axes] = {
-        **dict.fromkeys(("scales", "correlations"), ("state",)),
-        **dict.fromkeys(("shifts", "on_rates", "off_rates"), ("bond_type",)),
-        **dict.fromkeys(("path", "bound_probs"), ("kept_frame",)),
-        "values": ("frame",),
-        "drifts": ("kept_trace", "degree"),
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("BondKinetics"),
+        "data": Stored(
+            "_traces.data",
+            codec=Group(Sequences, {**SEQUENCES.schema, "values": Stored("values", ("frame",))}),
+        ),
+        "dt": "_traces.dt",
+        "origins": "_traces.origins",
+        "log_likelihood": "log_likelihood",
+        "screening": "screening",
+        "scores": "scores",
+        "unbound_probability": "unbound_probability",
+        "tuning": "tuning",
+        "masked": "_masked",
+        "unit": "_unit",
+        "point": "_point",
+        "root": "_root",
+        "drifts": Stored("_drifts", ("kept_trace", "degree")),
+        "path": Stored("_path", ("kept_frame",)),
+        "bound_probs": Stored("_bound_probs", ("kept_frame",)),
     }
 
     @property
@@ -233,40 +247,26 @@ class KineticsFit(Result):
         return Panel(values, self._kept.data.lengths, self.model._order)
 
     def _headline(self) -> dict[str, Any]:
-        names = ("k_on", "k_off", "k_on_interval", "k_off_interval", "bond_types", "dt", *_PUBLIC_FIELDS[:5])
+        names = (
+            "k_on",
+            "k_off",
+            "k_on_interval",
+            "k_off_interval",
+            "bond_types",
+            "dt",
+            "log_likelihood",
+            "screening",
+            "scores",
+            "unbound_probability",
+            "tuning",
+        )
         estimates = {name: getattr(self, name) for name in names}
         return {"model": "kinetics", "settings": asdict(self.model), **estimates, "rates": self.rates()}
 
-    def _record(self) -> Record:
-        return {
-            "model": asdict(self.model),
-            "data": dict(vars(self._traces.data)),
-            "dt": self.dt,
-            "origins": self._traces.origins,
-            **{name: getattr(self, name) for name in _PUBLIC_FIELDS},
-            **{name: getattr(self, f"_{name}") for name in _PRIVATE_FIELDS},
-        }
-
     @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.kinetics.model import BondKinetics
-
-        fields: Record = {name: record[name] for name in _PUBLIC_FIELDS} | {"notes": tuple(record["notes"])}
-        fields |= {f"_{name}": record[name] for name in _PRIVATE_FIELDS}
-        traces = Traces(Sequences(**record["data"]), record["dt"], record["origins"])
-        return cls(model=BondKinetics(**record["model"]), _traces=traces, **fields)
-
-
-_PUBLIC_FIELDS = (
-    "log_likelihood",
-    "screening",
-    "scores",
-    "unbound_probability",
-    "tuning",
-    "converged",
-    "notes",
-)
-_PRIVATE_FIELDS = ("masked", "drifts", "unit", "point", "root", "path", "bound_probs")
+    def _from_stored(cls, **attributes: Any) -> Self:
+        traces = Traces(*(attributes.pop(f"_traces.{name}") for name in ("data", "dt", "origins")))
+        return cls(_traces=traces, **attributes)
 
 
 def drift_rows(coefficients: list[np.ndarray], centers: np.ndarray, unit: float) -> np.ndarray:

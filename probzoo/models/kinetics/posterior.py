@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import tail_of
+from probzoo.core.parameters import Parameter
 from probzoo.core.posterior import ModelPosterior, mixing_problem
 from probzoo.core.running.scope import float64
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema
 from probzoo.models.kinetics.dwell import Rate
 from probzoo.models.kinetics.fit import KineticsFit, per_site
 from probzoo.models.kinetics.parameters import Kinetics
@@ -27,7 +28,14 @@ class KineticsPosterior(ModelPosterior):
     _points: np.ndarray  # in the coordinates of `Kinetics.pack`
 
     _kind: ClassVar[str] = "kinetics.posterior"
-    _axes: ClassVar[Axes] = KineticsFit._axes
+    _parameters = (
+        Parameter("scales", ("state",)),
+        Parameter("correlations", ("state",)),
+        Parameter("shifts", ("bond_type",)),
+        Parameter("on_rates", ("bond_type",)),
+        Parameter("off_rates", ("bond_type",)),
+    )
+    _schema: ClassVar[Schema] = {"points": "_points"}
 
     def effective_on_rate(self, receptor_density: float, ligand_density: float, level: float = 0.95) -> Rate:
         """k_on / (receptor_density * ligand_density): its posterior mean and interval."""
@@ -57,10 +65,3 @@ class KineticsPosterior(ModelPosterior):
             held_out = self.fit._panel.log_held_out(Kinetics.unpack(points, order).regression(order))
         held_out -= np.log(self.fit._unit)
         return held_out.reshape(*self._points.shape[:2], -1)
-
-    def _record(self) -> Record:
-        return {**super()._record(), "points": self._points}
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        return cls(**cls._shared_fields(record, KineticsFit), _points=record["points"])

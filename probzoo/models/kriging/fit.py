@@ -10,15 +10,14 @@ import pandas as pd
 
 from probzoo.core.checks import generator, true_or_false
 from probzoo.core.prediction import Prediction
-from probzoo.core.regression import Regression
+from probzoo.core.regression import REGRESSION, Regression
 from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.kernels.correlations import Correlation
 from probzoo.models.emulation.batches import predicting
 from probzoo.models.emulation.likelihood import information
 from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.records import fields_of, record_of
 from probzoo.models.emulation.student import student_prediction
 from probzoo.models.emulation.summaries import log_covariance, named, positive_rows, trend_rows
 from probzoo.models.kriging.estimation import Estimate
@@ -50,7 +49,17 @@ class KrigingFit(Result):
     _data: Regression
 
     _kind: ClassVar[str] = "kriging.fit"
-    _axes: ClassVar[Axes] = {"lengths": ("input",)}
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("Kriging"),
+        "data": Stored("_data", codec=REGRESSION),
+        "correlation": "correlation",
+        "nugget": "nugget",
+        "nugget_rule": "nugget_rule",
+        "inflation": "inflation",
+        "scale": "scale",
+        "log_likelihood": "log_likelihood",
+        "lengths": Stored("_lengths", ("input",)),
+    }
 
     @property
     def lengths(self) -> Any:
@@ -209,12 +218,3 @@ class KrigingFit(Result):
         loo_rmse = self._problem.unit * np.sqrt(np.mean(self._left_out[0] ** 2))
         answers = {name: getattr(self, name) for name in names}
         return {"model": "kriging", "settings": asdict(self.model), **answers, "loo_rmse": loo_rmse}
-
-    def _record(self) -> Record:
-        return record_of(self)
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.kriging.model import Kriging
-
-        return cls(**fields_of(cls, record, Kriging, Regression))

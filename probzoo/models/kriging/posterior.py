@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import generator, true_or_false
+from probzoo.core.parameters import Labels, Parameter
 from probzoo.core.posterior import mixing_problem, normal_log_density
 from probzoo.core.prediction import Prediction
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.jobs import spread
 from probzoo.core.running.scope import float64
-from probzoo.core.storage import Axes, Record
 from probzoo.models.emulation.batches import predicting
 from probzoo.models.emulation.posterior import EmulatorPosterior
 from probzoo.models.emulation.student import student_prediction
@@ -36,11 +36,13 @@ class KrigingPosterior(EmulatorPosterior):
     fit: KrigingFit
 
     _kind: ClassVar[str] = "kriging.posterior"
-    _axes: ClassVar[Axes] = {
-        **KrigingFit._axes,
-        "slopes": ("sloped_input",),
-        **dict.fromkeys(("intercept", "scale", "nugget"), ()),
-    }
+    _parameters = (
+        Parameter("intercept"),
+        Parameter("slopes", ("sloped_input",)),
+        Parameter("lengths", ("input",)),
+        Parameter("nugget"),
+        Parameter("scale"),
+    )
 
     def predict(
         self,
@@ -113,10 +115,9 @@ class KrigingPosterior(EmulatorPosterior):
         mean, sd, lower, upper = np.hstack(parts)
         return Prediction(mean, sd, lower, upper, index)
 
-    def _labels(self) -> dict[str, list[Any]]:
+    def _labels(self) -> Labels:
         box, labels = self.fit._problem.box, self.fit._data.labels
-        named = {"lengths": labels[box.active].tolist(), "slopes": labels[box.sloped_columns].tolist()}
-        return {name: own for name, own in named.items() if name in self.draws}
+        return {"input": labels[box.active].tolist(), "sloped_input": labels[box.sloped_columns].tolist()}
 
     def _observed(self) -> tuple[np.ndarray, np.ndarray]:
         kept = self.fit._problem.kept
@@ -137,10 +138,6 @@ class KrigingPosterior(EmulatorPosterior):
                     inverse @ residuals[number] / precisions, 0 * response, scale**2 / precisions
                 )
         return values.reshape(*self.draws["scale"].shape, -1)
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        return cls(**cls._shared_fields(record, KrigingFit))
 
 
 _inverse = jax.jit(lambda fitted: fitted.inverse())

@@ -11,12 +11,11 @@ import scipy  # its submodules load on first use
 
 from probzoo.core.checks import tail_of, true_or_false
 from probzoo.core.prediction import Prediction
-from probzoo.core.regression import Regression
+from probzoo.core.regression import REGRESSION, Regression
 from probzoo.core.result import Result
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.models.emulation.batches import predicting
 from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.records import fields_of, record_of
 from probzoo.models.emulation.student import student_prediction
 from probzoo.models.emulation.summaries import named, positive_rows
 from probzoo.models.local.estimation import Estimate
@@ -46,7 +45,15 @@ class LocalGPFit(Result):
     _data: Regression
 
     _kind: ClassVar[str] = "local-gp.fit"
-    _axes: ClassVar[Axes] = dict.fromkeys(("logs", "log_errors"), ("parameter",))
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("LocalGP"),
+        "data": Stored("_data", codec=REGRESSION),
+        "correlation": "correlation",
+        "loo_rmse": "loo_rmse",
+        "inflation": "inflation",
+        "logs": Stored("_logs", ("parameter",)),
+        "log_errors": Stored("_log_errors", ("parameter",)),
+    }
 
     @property
     def lengths(self) -> Any:
@@ -147,12 +154,3 @@ class LocalGPFit(Result):
     def _headline(self) -> dict[str, Any]:
         answers = {name: getattr(self, name) for name in ("correlation", "nugget", "loo_rmse", "inflation")}
         return {"model": "local-gp", "settings": asdict(self.model), **answers}
-
-    def _record(self) -> Record:
-        return record_of(self)
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.local.model import LocalGP
-
-        return cls(**fields_of(cls, record, LocalGP, Regression))

@@ -12,13 +12,12 @@ import scipy  # its submodules load on first use
 
 from probzoo.core.checks import tail_of, true_or_false
 from probzoo.core.prediction import Prediction
-from probzoo.core.regression import Regression
+from probzoo.core.regression import REGRESSION, Regression
 from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.kernels.logit_normal import logit_normal_moments
 from probzoo.models.emulation.batches import in_chunks, predicting
-from probzoo.models.emulation.records import fields_of, record_of
 from probzoo.models.emulation.student import student_prediction
 from probzoo.models.emulation.summaries import named, positive_rows, share_rows, wald_rows
 from probzoo.models.mrfa.basis import Basis
@@ -58,7 +57,20 @@ class MRFAFit(Result):
     _data: Regression
 
     _kind: ClassVar[str] = "mrfa.fit"
-    _axes: ClassVar[Axes] = dict.fromkeys(("levels", "coefficients", "shrunk"), ("term",))
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("MRFA"),
+        "data": Stored("_data", codec=REGRESSION),
+        "binary": "binary",
+        "scale": "scale",
+        "path": "path",
+        "stop": "stop",
+        "levels": Stored("_levels", ("term",)),
+        "coefficients": Stored("_coefficients", ("term",)),
+        "shrunk": Stored("_shrunk", ("term",)),
+        "terms": "_terms",
+        "root": "_root",
+        "mixings": "_mixings",
+    }
 
     @property
     def penalty(self) -> float:
@@ -222,12 +234,3 @@ class MRFAFit(Result):
         effects = self.effects.assign(inputs=lambda own: own["inputs"].map(list))
         answers = {name: getattr(self, name) for name in names}
         return {"model": "mrfa", "settings": asdict(self.model), **answers, "effects": effects}
-
-    def _record(self) -> Record:
-        return record_of(self)
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.mrfa.model import MRFA
-
-        return cls(**fields_of(cls, record, MRFA, Regression))

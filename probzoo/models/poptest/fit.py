@@ -1,16 +1,15 @@
 """The scores and the q-values."""
 
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from probzoo.core.calls import called_regions
 from probzoo.core.checks import number_between, tail_of
-from probzoo.core.genome import Loci
-from probzoo.core.replicates import Replicates
-from probzoo.core.storage import Axes, Record
+from probzoo.core.replicates import REPLICATES, Replicates
+from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.core.tracks import GenomicResult
 from probzoo.inference.information import estimate_table, normal_quantile
 
@@ -37,7 +36,16 @@ class PopulationTestFit(GenomicResult):
 
     _kind: ClassVar[str] = "poptest.fit"
     _signal: ClassVar[str] = "score"
-    _axes: ClassVar[Axes] = dict.fromkeys(("scores", "p_values", "q_values"), ("subject",))
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("PopulationTest"),
+        "data": Stored("_data", codec=REPLICATES),
+        "scores": Stored("scores", ("subject",)),
+        "p_values": Stored("p_values", ("subject",)),
+        "q_values": Stored("q_values", ("subject",)),
+        "null_share": "null_share",
+        "smoothing": "smoothing",
+        "fdr": "fdr",
+    }
 
     def calls(self, fdr: float = USUAL_FDR) -> pd.DataFrame:
         """The rows of `table()` with a q-value of at most `fdr`, the strongest first."""
@@ -96,22 +104,3 @@ class PopulationTestFit(GenomicResult):
         calls = {str(fdr): int(np.count_nonzero(self.q_values <= fdr)) for fdr in (0.01, 0.05, 0.1, 0.2)}
         used = {name: getattr(self, name) for name in ("smoothing", "fdr", "null_share")}
         return {"model": "poptest", "settings": asdict(self.model), **used, "calls": calls}
-
-    def _record(self) -> Record:
-        parts = {"data": dict(vars(self._data)), "loci": dict(vars(self._loci))}
-        return {"model": asdict(self.model), **parts, **{name: getattr(self, name) for name in _FIELDS}}
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.poptest.model import PopulationTest
-
-        fields: Record = {name: record[name] for name in _FIELDS} | {"notes": tuple(record["notes"])}
-        return cls(
-            model=PopulationTest(**record["model"]),
-            _data=Replicates(**record["data"]),
-            _loci=Loci(**record["loci"]),
-            **fields,
-        )
-
-
-_FIELDS = ("scores", "p_values", "q_values", "null_share", "smoothing", "fdr", "converged", "notes")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from probzoo.core.schema import Group
 from probzoo.kernels.bcmix import flows
 from probzoo.kernels.bcmix_smoother import POSTERIOR
 from probzoo.models.segmentation.parameters import Hyperparameters
@@ -57,3 +58,16 @@ def draw_segments(problem: Problem, hyper: Hyperparameters, draws: int, rng: np.
 def _choose(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     totals = weights.cumsum(1, dtype=float)
     return (totals > rng.random((len(totals), 1)) * totals[:, -1:]).argmax(1)
+
+
+DRAWN = Group(
+    Drawn,
+    {
+        "each_draw": "draw",
+        "each_stop": "stop",
+        "each_loci": "loci",
+        "each_state": "state",
+        "each_mean": "mean",
+        "each_variance": "variance",
+    },
+)

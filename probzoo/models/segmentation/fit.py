@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.checks import tail_of
-from probzoo.core.genome import Loci
 from probzoo.core.running.scope import float64
-from probzoo.core.sequences import Sequences
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Group, Schema, Stored, settings_of, with_caches
+from probzoo.core.sequences import SEQUENCES, Sequences
 from probzoo.core.tracks import GenomicResult
 from probzoo.inference import information
 from probzoo.models.segmentation.estimation import errors_of
 from probzoo.models.segmentation.parameters import Hyperparameters
-from probzoo.models.segmentation.problem import Problem, Smoothed
+from probzoo.models.segmentation.problem import SMOOTHED, Problem, Smoothed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,9 +46,31 @@ class SegmentationFit(GenomicResult):
 
     _kind: ClassVar[str] = "segment.fit"
     _signal: ClassVar[str] = "mean"
-    _axes: ClassVar[Axes] = {
-        "state_probs": ("locus", "state"),
-        **dict.fromkeys(Smoothed._fields[1:], ("locus",)),
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("Segmentation"),
+        "data": Stored("_data", codec=SEQUENCES),
+        "centers": "centers",
+        "spreads": "spreads",
+        "shapes": "shapes",
+        "scales": "scales",
+        "transition": "transition",
+        "log_likelihood": "log_likelihood",
+        "robust": "robust",
+        "smoothed": Stored("_smoothed", codec=SMOOTHED),
+        "errors": Stored(
+            "_known_errors",
+            codec=Group(
+                Hyperparameters,
+                {
+                    "centers": "centers",
+                    "spreads": "spreads",
+                    "shapes": "shapes",
+                    "scales": "scales",
+                    "transition": "transition",
+                },
+            ),
+        ),
+        "identified": "_known_identified",
     }
 
     @property
@@ -173,33 +194,16 @@ class SegmentationFit(GenomicResult):
         }
         return {"model": "segment", "settings": asdict(self.model), **answers, "segments": len(self._runs[0])}
 
-    def _record(self) -> Record:
-        errors, identified = vars(self).get("_errors", (None, None))  # kept only if they have been paid for
-        return {
-            "errors": errors and errors._asdict(),
-            "identified": identified,
-            "model": asdict(self.model),
-            "data": dict(vars(self._data)),
-            "loci": dict(vars(self._loci)),
-            "smoothed": self._smoothed._asdict(),
-            **{name: getattr(self, name) for name in _FIELDS},
-        }
+    @property
+    def _known_errors(self) -> Hyperparameters | None:
+        """They are saved only if they have been paid for."""
+        return vars(self).get("_errors", (None, None))[0]
+
+    @property
+    def _known_identified(self) -> bool | None:
+        return vars(self).get("_errors", (None, None))[1]
 
     @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.segmentation.model import Segmentation
-
-        fields: Record = {name: record[name] for name in _FIELDS} | {"notes": tuple(record["notes"])}
-        fit = cls(
-            model=Segmentation(**record["model"]),
-            _data=Sequences(**record["data"]),
-            _loci=Loci(**record["loci"]),
-            _smoothed=Smoothed(**record["smoothed"]),
-            **fields,
-        )
-        if record["errors"] is not None:
-            vars(fit)["_errors"] = Hyperparameters(**record["errors"]), record["identified"]
-        return fit
-
-
-_FIELDS = (*Hyperparameters._fields, "log_likelihood", "robust", "converged", "notes")
+    def _from_stored(cls, **attributes: Any) -> Self:
+        errors = attributes.pop("_known_errors"), attributes.pop("_known_identified")
+        return with_caches(cls, attributes if errors[0] is None else attributes | {"_errors": errors})

@@ -6,9 +6,10 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from probzoo.core.parameters import Parameter
 from probzoo.core.posterior import ModelPosterior, normal_log_density
-from probzoo.core.storage import Axes, Record, prefixed, unprefixed
-from probzoo.models.segmentation.drawing import Drawn, draw_segments
+from probzoo.core.schema import Schema, Stored
+from probzoo.models.segmentation.drawing import DRAWN, Drawn, draw_segments
 from probzoo.models.segmentation.fit import SegmentationFit
 from probzoo.models.segmentation.problem import Problem
 
@@ -21,11 +22,12 @@ class SegmentationPosterior(ModelPosterior):
     _drawn: Drawn
 
     _kind: ClassVar[str] = "segment.posterior"
-    _axes: ClassVar[Axes] = {
-        **SegmentationFit._axes,
-        "count": (),
-        **dict.fromkeys(("means", "variances"), ("segment",)),
-    }
+    _parameters = (
+        Parameter("count"),
+        Parameter("means", ("segment",)),
+        Parameter("variances", ("segment",)),
+    )
+    _schema: ClassVar[Schema] = {"drawn": Stored("_drawn", codec=DRAWN)}
 
     def segments(self, chain: int, draw: int) -> pd.DataFrame:
         """One draw of the segmentation, with each segment's state, mean and variance."""
@@ -61,11 +63,3 @@ class SegmentationPosterior(ModelPosterior):
             for own in (self._drawn.mean, self._drawn.variance)
         )
         return normal_log_density(values, means, variances)
-
-    def _record(self) -> Record:
-        return {**super()._record(), "drawn": prefixed(self._drawn)}
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        drawn = unprefixed(Drawn, record["drawn"])
-        return cls(**cls._shared_fields(record, SegmentationFit), _drawn=drawn)

@@ -11,6 +11,7 @@ from probzoo.core.errors import InputError
 from probzoo.core.genome import Loci
 from probzoo.core.padding import bucket
 from probzoo.core.running.jobs import spread
+from probzoo.core.schema import Group, Stored
 from probzoo.core.sequences import Sequences
 from probzoo.models.hmm.parameters import as_probabilities
 from probzoo.models.segmentation import flicker
@@ -151,3 +152,16 @@ def solve(
     if all(getattr(model, name) is None for name in Hyperparameters._fields):
         found = [own._replace(hyper=own.hyper.by_center()) for own in found]
     return problem, found
+
+
+SMOOTHED = Group(
+    Smoothed,
+    {
+        "state_probs": Stored("state_probs", ("locus", "state")),
+        "mean": Stored("mean", ("locus",)),
+        "mean_sd": Stored("mean_sd", ("locus",)),
+        "variance": Stored("variance", ("locus",)),
+        "log_variance": Stored("log_variance", ("locus",)),
+        "log_variance_sd": Stored("log_variance_sd", ("locus",)),
+    },
+)

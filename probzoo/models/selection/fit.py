@@ -9,9 +9,9 @@ import pandas as pd
 
 from probzoo.core.checks import tail_of, whole_number
 from probzoo.core.prediction import Prediction
-from probzoo.core.regression import Regression
+from probzoo.core.regression import REGRESSION, Regression
 from probzoo.core.result import Result
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.models.selection.averaging import Average
 from probzoo.models.selection.notes import fit_notes
 from probzoo.models.selection.problem import Problem
@@ -41,9 +41,19 @@ class SelectionFit(Result):
     _data: Regression
 
     _kind: ClassVar[str] = "select.fit"
-    _axes: ClassVar[Axes] = {
-        "size_probs": ("model_size",),
-        **dict.fromkeys(("inclusion_probs", "coefficients"), ("input",)),
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("VariableSelection"),
+        "data": Stored("_data", codec=REGRESSION),
+        "method": "method",
+        "g": "g",
+        "monte_carlo_error": "monte_carlo_error",
+        "size_probs": Stored("size_probs", ("model_size",)),
+        "inclusion_probs": Stored("_inclusion_probs", ("input",)),
+        "coefficients": Stored("_coefficients", ("input",)),
+        "top_members": "_top_members",
+        "top_probs": "_top_probs",
+        "mixture_members": "_mixture_members",
+        "mixture_weights": "_mixture_weights",
     }
 
     @property
@@ -171,25 +181,3 @@ class SelectionFit(Result):
             "size_probs": np.trim_zeros(self.size_probs, "b"),
             "top_models": self.top_models(),
         }
-
-    def _record(self) -> Record:
-        return {
-            "model": asdict(self.model),
-            "data": dict(vars(self._data)),
-            **{name.lstrip("_"): getattr(self, name) for name in _FIELDS},
-        }
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.selection.model import VariableSelection
-
-        fields: Record = {name: record[name.lstrip("_")] for name in _FIELDS} | {
-            "notes": tuple(record["notes"])
-        }
-        return cls(model=VariableSelection(**record["model"]), _data=Regression(**record["data"]), **fields)
-
-
-_FIELDS = (
-    *("method", "g", "size_probs", "monte_carlo_error", "converged", "notes", "_inclusion_probs"),
-    *("_coefficients", "_top_members", "_top_probs", "_mixture_members", "_mixture_weights"),
-)

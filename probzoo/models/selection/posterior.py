@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from probzoo.core.parameters import Labels, Parameter
 from probzoo.core.posterior import ModelPosterior, mixing_problem
 from probzoo.core.prediction import Prediction
-from probzoo.core.storage import Axes, Record
 from probzoo.models.selection.fit import SelectionFit
 
 _BATCH = 250
@@ -21,7 +21,12 @@ class SelectionPosterior(ModelPosterior):
     fit: SelectionFit
 
     _kind: ClassVar[str] = "select.posterior"
-    _axes: ClassVar[Axes] = {**SelectionFit._axes, **dict.fromkeys(("size", "intercept", "scale"), ())}
+    _parameters = (
+        Parameter("size"),
+        Parameter("intercept"),
+        Parameter("coefficients", ("input",)),
+        Parameter("scale"),
+    )
 
     def predict(self, X: Any, level: float = 0.95, *, noise: bool = True) -> Prediction:
         """As `fit.predict`, which averages over the same posterior without drawing the coefficients."""
@@ -57,8 +62,8 @@ class SelectionPosterior(ModelPosterior):
         notes = fit.notes if trouble is None else (trouble, *fit.notes)
         return cls(fit=fit, draws=draws, converged=fit.converged and trouble is None, notes=notes)
 
-    def _labels(self) -> dict[str, list[Any]]:
-        return {"coefficients": self.fit._data.labels.tolist()}
+    def _labels(self) -> Labels:
+        return {"input": self.fit._data.labels.tolist()}
 
     def _observed(self) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(self.fit._data.response)), self.fit._data.response.copy()
@@ -69,7 +74,3 @@ class SelectionPosterior(ModelPosterior):
             data.response - self.draws["intercept"][..., None] - self.draws["coefficients"] @ data.inputs.T
         )
         return -((residuals / scales) ** 2 + np.log(2 * np.pi)) / 2 - np.log(scales)
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        return cls(**cls._shared_fields(record, SelectionFit))

@@ -10,14 +10,13 @@ import pandas as pd
 
 from probzoo.core.checks import true_or_false
 from probzoo.core.prediction import Prediction
-from probzoo.core.regression import Regression
+from probzoo.core.regression import REGRESSION, Regression
 from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.kernels.correlations import Correlation
 from probzoo.models.emulation.batches import predicting
 from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.records import fields_of, record_of
 from probzoo.models.emulation.student import student_prediction
 from probzoo.models.emulation.summaries import named, positive_rows, trend_rows
 from probzoo.models.subagging.estimation import Subsamples
@@ -52,10 +51,20 @@ class SubaggedGPFit(Result):
     _data: Regression
 
     _kind: ClassVar[str] = "subagging.fit"
-    _axes: ClassVar[Axes] = {
-        "sizes": ("subsample",),
-        "penalties": ("subsample",),
-        "trends": ("subsample", "term"),
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("SubaggedGP"),
+        "data": Stored("_data", codec=REGRESSION),
+        "correlation": "correlation",
+        "blocks": "blocks",
+        "scale": "scale",
+        "sizes": Stored("sizes", ("subsample",)),
+        "penalties": Stored("penalties", ("subsample",)),
+        "trends": Stored("_trends", ("subsample", "term")),
+        "trend_covariance": "_trend_covariance",
+        "logs": "_logs",
+        "log_errors": "_log_errors",
+        "subsample_logs": "_subsample_logs",
+        "uses": "_uses",
     }
 
     @property
@@ -228,12 +237,3 @@ class SubaggedGPFit(Result):
             },
             "frequencies": dict(zip(self._data.labels.tolist(), self._frequencies, strict=True)),
         }
-
-    def _record(self) -> Record:
-        return record_of(self)
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.subagging.model import SubaggedGP
-
-        return cls(**fields_of(cls, record, SubaggedGP, Regression))

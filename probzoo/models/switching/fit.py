@@ -2,17 +2,18 @@
 
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from probzoo.core.errors import InputError
+from probzoo.core.parameters import Parameter, axes_of, stored
 from probzoo.core.prediction import Prediction
 from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
-from probzoo.core.sequences import Sequences, as_sequences
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema, Stored, settings_of
+from probzoo.core.sequences import SEQUENCES, Sequences, as_sequences
 from probzoo.inference.information import warn_unless_identified
 from probzoo.models.hmm.fit import check_size
 from probzoo.models.switching import forecasting
@@ -42,6 +43,17 @@ def state_table(data: Sequences, probs: np.ndarray) -> pd.DataFrame:
     return data.table({"state": probs.argmax(1), **{f"prob_{k}": column for k, column in enumerate(probs.T)}})
 
 
+PARAMETERS = (
+    Parameter("intercepts", ("state",)),
+    Parameter("coefficients", ("state", "lag")),
+    Parameter("scales", ("state",)),
+    Parameter("effect_scale"),
+    Parameter("transition", ("state", "next_state")),
+    Parameter("initial", ("state",)),
+    Parameter("effects", ("subject",)),
+)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SwitchingARFit(Result):
     """A fitted switching autoregression, in the user's units.
@@ -65,13 +77,16 @@ class SwitchingARFit(Result):
     _data: Sequences
 
     _kind: ClassVar[str] = "switching-ar.fit"
-    _axes: ClassVar[Axes] = {
-        **dict.fromkeys(("intercepts", "scales", "initial", "stationary", "counts"), ("state",)),
-        **dict.fromkeys(("effects", "effect_sds"), ("subject",)),
-        "coefficients": ("state", "lag"),
-        "transition": ("state", "next_state"),
-        "values": ("observation",),
-        "state_probs": ("observation", "state"),
+    _schema: ClassVar[Schema] = {
+        "model": settings_of("SwitchingAR"),
+        "data": Stored("_data", codec=SEQUENCES),
+        **stored(*PARAMETERS),
+        "effect_sds": Stored("effect_sds", ("subject",)),
+        "log_likelihood": "log_likelihood",
+        "iterations": "iterations",
+        "counts": Stored("_counts", ("state",)),
+        "state_probs": Stored("_state_probs", ("observation", "state")),
+        "errors": Stored("_errors", {**axes_of(PARAMETERS), "stationary": ("state",)}),
     }
 
     @property
@@ -197,37 +212,5 @@ class SwitchingARFit(Result):
         estimates = {name: getattr(self, name) for name in names}
         return {"model": "switching-ar", "settings": asdict(self.model), **estimates}
 
-    def _record(self) -> Record:
-        return {
-            "model": asdict(self.model),
-            "data": dict(vars(self._data)),
-            **{name: getattr(self, name) for name in _PUBLIC_FIELDS},
-            **{name: getattr(self, f"_{name}") for name in ("counts", *_COMPUTED_FIELDS)},
-        }
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        from probzoo.models.switching.model import SwitchingAR
-
-        fields: Record = {name: record[name] for name in _PUBLIC_FIELDS} | {"notes": tuple(record["notes"])}
-        data = Sequences(**record["data"])
-        fit = cls(model=SwitchingAR(**record["model"]), _data=data, _counts=record["counts"], **fields)
-        vars(fit).update({f"_{name}": record[name] for name in _COMPUTED_FIELDS})
-        return fit
-
 
 _WITH_ERRORS = ("intercepts", "coefficients", "scales", "transition", "stationary")
-_PUBLIC_FIELDS = (
-    *(
-        "intercepts",
-        "coefficients",
-        "scales",
-        "effect_scale",
-        "transition",
-        "initial",
-        "effects",
-        "effect_sds",
-    ),
-    *("log_likelihood", "iterations", "converged", "notes"),
-)
-_COMPUTED_FIELDS = ("state_probs", "errors")

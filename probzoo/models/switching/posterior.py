@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from probzoo.core.parameters import Labels
 from probzoo.core.posterior import ModelPosterior, mixing_problem
 from probzoo.core.prediction import Prediction
 from probzoo.core.running.scope import float64
-from probzoo.core.storage import Axes, Record
+from probzoo.core.schema import Schema, Stored
 from probzoo.models.hmm.maximisation import stationary_start
 from probzoo.models.switching import forecasting
-from probzoo.models.switching.fit import SwitchingARFit, checked_subjects, state_table
+from probzoo.models.switching.fit import PARAMETERS, SwitchingARFit, checked_subjects, state_table
 from probzoo.models.switching.parameters import Parameters
 from probzoo.models.switching.sampling import sample_posterior
 
@@ -34,7 +35,8 @@ class SwitchingARPosterior(ModelPosterior):
     fit: SwitchingARFit
 
     _kind: ClassVar[str] = "switching-ar.posterior"
-    _axes: ClassVar[Axes] = SwitchingARFit._axes
+    _parameters = PARAMETERS
+    _schema: ClassVar[Schema] = {"state_probs": Stored("_state_probs", ("observation", "state"))}
 
     @property
     def state_probs(self) -> Any:
@@ -109,8 +111,8 @@ class SwitchingARPosterior(ModelPosterior):
             jobs = problem.panel.each(len(effects), effects / problem.spread)
             return problem.panel.state_probs(problem.standardised(parameters), jobs)
 
-    def _labels(self) -> dict[str, list[Any]]:
-        return {"effects": self.fit._data.labels.tolist()} if "effects" in self.draws else {}  # type: ignore[union-attr]
+    def _labels(self) -> Labels:
+        return {"subject": self.fit._data.labels.tolist()} if "effects" in self.draws else {}  # type: ignore[union-attr]
 
     def _observed(self) -> tuple[np.ndarray, np.ndarray]:
         positions = np.flatnonzero(self.fit._problem.panel.used)
@@ -122,12 +124,3 @@ class SwitchingARPosterior(ModelPosterior):
             held_out = problem.panel.log_held_out(problem.standardised(parameters), effects / problem.spread)
         held_out -= np.log(problem.spread)
         return held_out.reshape(*self.draws["scales"].shape[:2], -1)
-
-    def _record(self) -> Record:
-        return {**super()._record(), "state_probs": self._state_probs}
-
-    @classmethod
-    def _restore(cls, record: Record) -> Self:
-        posterior = cls(**cls._shared_fields(record, SwitchingARFit))
-        vars(posterior)["_state_probs"] = record["state_probs"]
-        return posterior

@@ -1,15 +1,28 @@
-"""Opening saved results."""
+"""The models and the kinds of result, by name. Each is imported on first use, as JAX takes seconds."""
 
-import os
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
-from probzoo.core.errors import InputError
-from probzoo.core.storage import read_record
+# Each public class, and its folder in `probzoo.models`.
+MODELS = {
+    "HMM": "hmm",
+    "BondKinetics": "kinetics",
+    "SwitchingAR": "switching",
+    "ChangePoint": "changepoint",
+    "VariableSelection": "selection",
+    "Segmentation": "segmentation",
+    "BoundRegions": "chip",
+    "PopulationTest": "poptest",
+    "Kriging": "kriging",
+    "SubaggedGP": "subagging",
+    "BinaryGP": "binary",
+    "L2Calibration": "calibration",
+    "LocalGP": "local",
+    "MRFA": "mrfa",
+}
 
 # The keys stand in saved files and never change. A file cannot name any other code to run.
-_RESULTS = {
+RESULTS = {
     "hmm.fit": ("models.hmm.fit", "HMMFit"),
     "hmm.posterior": ("models.hmm.posterior", "HMMPosterior"),
     "kinetics.fit": ("models.kinetics.fit", "KineticsFit"),
@@ -37,14 +50,10 @@ _RESULTS = {
 }
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open a fit or a posterior that `save` or the command line wrote."""
-    kind, record = read_record(Path(path))
-    if kind not in _RESULTS:
-        raise InputError(f"{path} holds a result of the unknown kind {kind!r}. Upgrade probzoo.")
-    module, name = _RESULTS[kind]
-    result_class = getattr(import_module(f"probzoo.{module}"), name)
-    try:
-        return result_class._restore(record)
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged: part of the {kind} is missing.") from error
+def model_class(name: str) -> Any:
+    return getattr(import_module(f"probzoo.models.{MODELS[name]}.model"), name)
+
+
+def result_class(kind: str) -> Any:
+    module, name = RESULTS[kind]
+    return getattr(import_module(f"probzoo.{module}"), name)
