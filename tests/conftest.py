@@ -2,13 +2,31 @@ import gc
 import os
 from pathlib import Path
 
-import jax
 import pytest
 from hypothesis import settings
+from jaxtyping import install_import_hook
 
+from tests import compiling
+
+# Every call of a kernel checks the shapes in its annotations.
+install_import_hook("probzoo.kernels", "beartype.beartype")
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick-compiler", action="store_true", help="have XLA optimise less, and compile sooner"
+    )
+
+
+def pytest_configure(config):
+    """JAX reads its settings on import, and workers and subprocesses inherit them."""
+    if not hasattr(config, "workerinput"):
+        compiling.share_cache(config)
+        if config.getoption("--quick-compiler"):
+            compiling.optimise_less()
 
 
 @pytest.fixture(scope="session")
@@ -26,6 +44,8 @@ def shared_data():
 
 @pytest.fixture
 def x64():
+    import jax
+
     with jax.enable_x64(True):
         yield
 
@@ -47,6 +67,8 @@ def _private_cache(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def _release_compiled_code():
     """Each compiled function takes some memory maps, and past Linux's usual 65,530 the compiler crashes."""
+    import jax
+
     maps = Path("/proc/self/maps")
     if maps.exists() and len(maps.read_bytes().splitlines()) > 20_000:
         jax.clear_caches()
