@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import probzoo as pz
-from probzoo.core.calls import called_regions
+from probzoo.engines.genomics.calls import called_regions
 from probzoo.models.chip.simulation import Simulation
 
 

@@ -50,7 +50,7 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def settle(model: Any, checked: dict[str, Any]) -> None:
+def set_fields(model: Any, checked: dict[str, Any]) -> None:
     """Put plain Python values, which can be saved, into a frozen model."""
     for name, value in checked.items():
         object.__setattr__(model, name, value)

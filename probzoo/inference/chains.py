@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.checkpoints import carried
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import widened
 from probzoo.inference.sweeps import Sampler
 
@@ -41,7 +41,7 @@ def run_chains(
 
     def advance(first: int, states: list[Any]) -> tuple[list[Any], list[np.ndarray]]:
         jobs = [(keep, own, state, first) for own, state in zip(keys, states, strict=True)]
-        outcomes = spread(_advance, jobs, build, data)
+        outcomes = map_jobs(_advance, jobs, build, data)
         wanted = slice(max(warmup - first, 0), warmup + draws - first)
         block = [widened(np.array([own[name] for _, own in outcomes])[:, wanted]) for name in keep]
         return [state for state, _ in outcomes], block

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.errors import InputError, warn
-from probzoo.core.genome import role_of, unit_of
+from probzoo.engines.genomics.loci import role_of, unit_of
 from probzoo.io.cells import MISSING
 from probzoo.io.options import TrackOptions
 from probzoo.io.table import Table

@@ -11,7 +11,7 @@ import pandas as pd
 
 from probzoo.core.checks import whole_number
 from probzoo.core.errors import InputError, warn
-from probzoo.core.genome import chromosome_codes, role_of
+from probzoo.engines.genomics.loci import chromosome_codes, role_of
 from probzoo.io import methylation
 from probzoo.io.browser_formats import read_genomic_table
 from probzoo.io.coordinates import coordinate_columns, read_coordinates

@@ -4,9 +4,9 @@ import pytest
 from scipy import optimize, special, stats
 from sklearn.linear_model import Lasso
 
+from probzoo.inference.bfgs import maximise
 from probzoo.inference.hamiltonian import split_hamiltonian
 from probzoo.inference.penalised import scad_path, weighted_lasso
-from probzoo.inference.restarts import climb
 from tests.oracles import assert_same_posterior
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -20,11 +20,11 @@ def test_every_lane_finds_the_bounded_optimum_that_scipy_does():
         return values, -np.array([optimize.rosen_der(point) for point in points])
 
     starts = np.vstack([np.random.default_rng(0).uniform(0, 1.5, (8, 4)), [0, 0, 0, 2]])
-    found = climb(objective, starts, *bounds.T, tol=1e-9)
+    found = maximise(objective, starts, *bounds.T, tol=1e-9)
     best = optimize.minimize(optimize.rosen, starts[0], jac=optimize.rosen_der, bounds=bounds, tol=1e-14)
     assert found.converged.tolist() == [True] * 8 + [False]
     np.testing.assert_allclose(found.points[:8], np.tile(best.x, (8, 1)), atol=2e-3)
-    assert not climb(objective, starts[:8], *bounds.T, max_iter=2).converged.any()
+    assert not maximise(objective, starts[:8], *bounds.T, max_iter=2).converged.any()
 
 
 def test_weighted_lasso_matches_scikit_learn():

@@ -8,10 +8,10 @@ from numpyro.infer import MCMC, NUTS
 from scipy import integrate, special, stats
 
 import probzoo as pz
+from probzoo.engines.gp.batches import padded_runs
 from probzoo.kernels import Correlation, kriging
 from probzoo.kernels.correlations import REACH
 from probzoo.kernels.orthogonal import trend_part
-from probzoo.models.emulation.batches import padded_runs
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)

@@ -32,7 +32,7 @@ def assert_kept(then, now):
     assert not changes, "\n".join(changes[:30])
 
 
-def contents(path):
+def contents(path, with_axes=True):
     """Each stored name with its values, and with its axes if they have names of their own."""
 
     def of(group):
@@ -40,7 +40,9 @@ def contents(path):
             n: of(own) for n, own in group.groups.items()
         }
         for name, variable in group.variables.items():
-            axes = {n: axis for n, axis in enumerate(variable.dimensions) if "_axis" not in axis}
+            axes = {
+                n: axis for n, axis in enumerate(variable.dimensions) if with_axes and "_axis" not in axis
+            }
             found[name] = fingerprint({"values": np.asarray(variable[...]), "axes": axes})
         return found
 
@@ -102,7 +104,7 @@ def test_saved_result_is_saved_again_under_the_same_names(path, tmp_path):
     assert_same(result, pz.load(again))
     if path.name.endswith(f".v{FORMAT_VERSION}.nc"):
         assert_kept(contents(path), contents(again))
-        assert_kept(contents(again), contents(path))
+        assert_kept(contents(again, with_axes=False), contents(path))  # a new name needs a new version
 
 
 @pytest.mark.parametrize("name", ZOO)

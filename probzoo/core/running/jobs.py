@@ -17,7 +17,7 @@ Outcome = TypeVar("Outcome")
 _MAX_THREADS = 8
 
 
-def spread(
+def map_jobs(
     function: Callable[..., Outcome],
     jobs: Sequence[Any],
     *shared: Any,

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from probzoo.core.checks import jax_key
 from probzoo.core.running.checkpoints import recorded
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.inference.partitions import Partition
 from probzoo.inference.population import SAMCState, decaying_gain, pop_samc
 from probzoo.inference.proposals import Proposal
@@ -91,7 +91,7 @@ class Walk:
         jobs = [(*settings, jax_key(self._rng), *pair) for pair in zip(members, thetas, strict=True)]
 
         def moved() -> list[np.ndarray]:
-            outcomes = jax.device_get(spread(_job, jobs, self.space))
+            outcomes = jax.device_get(map_jobs(_job, jobs, self.space))
             return [np.concatenate(parts) for parts in zip(*outcomes, strict=True)]
 
         theta, *arrays = recorded(moved)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from probzoo.inference.bfgs import Maxima, maximise
 from probzoo.inference.information import principal_curvatures
-from probzoo.inference.restarts import Summits, climb
 from probzoo.kernels import latent_process as lp
 from probzoo.kernels.latent_process import Design, Factor, Latent, Process
 from probzoo.models.binary.priors import log_prior, usual_length
@@ -94,12 +94,12 @@ class Evidence:
 
     def _climb(
         self, function: Callable[[np.ndarray], tuple[Any, Any]], starts: np.ndarray, **options: Any
-    ) -> Summits:
+    ) -> Maxima:
         def objective(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, gradients = zip(*map(function, points), strict=True)
             return np.array(values), np.array(gradients)
 
-        return climb(objective, starts, *self.bounds, max_iter=150, **options)
+        return maximise(objective, starts, *self.bounds, max_iter=150, **options)
 
     def _find_mode(self, logs: np.ndarray) -> tuple[Factor, Array] | None:
         """Newton's method. It gives the last factor, and the log-odds at which that was made."""

@@ -14,12 +14,12 @@ from probzoo.core.result import Result
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored, settings_of
+from probzoo.engines.gp.summaries import named, positive_rows, wald_rows
 from probzoo.kernels.latent_process import Factor, Latent
 from probzoo.models.binary import outlook
 from probzoo.models.binary.estimation import Estimate, Evidence, factorise, solve, variances_of
 from probzoo.models.binary.forecasting import Forecast, Forecasts, moments
 from probzoo.models.binary.problem import Problem
-from probzoo.models.emulation.summaries import named, positive_rows, wald_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -18,13 +18,13 @@ from probzoo.core.outcomes import zeros_and_ones
 from probzoo.core.prediction import Prediction
 from probzoo.core.regression import check_row_order
 from probzoo.core.running.blas import serial_blas
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import float64
+from probzoo.engines.gp.batches import predicting
+from probzoo.engines.gp.student import student_interval
 from probzoo.kernels.logit_normal import logit_normal_moments
 from probzoo.models.binary.outlook import Outlook
 from probzoo.models.binary.problem import MAX_TIMES, Problem, Terms
-from probzoo.models.emulation.batches import predicting
-from probzoo.models.emulation.student import student_interval
 
 _PATHS = 1000  # for a prediction without its history
 _CHUNK_VALUES, _MAX_VALUES = 4_000_000, 200_000_000
@@ -87,7 +87,7 @@ class Forecast:
         size = int(np.clip(2 ** int(np.log2(_CHUNK_VALUES / each)), 1, 256 if len(self.unit) > 4 else 4))
         with float64(), serial_blas():
             tiles = [_Tile(first, size, paths, jax_key(rng)) for first in range(0, len(self.unit), size)]
-            return spread(work, tiles, self)
+            return map_jobs(work, tiles, self)
 
     def _summarised(self, tile: _Tile, level: float, exact: int) -> np.ndarray:
         count, (centers, scales), (probs, _) = self._run(tile)

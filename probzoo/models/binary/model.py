@@ -5,20 +5,20 @@ from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from probzoo.core.checks import generator, one_of, settle, true_or_false, whole_number
+from probzoo.core.checks import generator, one_of, set_fields, true_or_false, whole_number
 from probzoo.core.outcomes import Outcomes, as_outcomes
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
+from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings
+from probzoo.engines.gp.simulation import design
 from probzoo.kernels.correlations import Correlation
 from probzoo.models.binary.estimation import Evidence
 from probzoo.models.binary.fit import BinaryGPFit
 from probzoo.models.binary.problem import Problem
 from probzoo.models.binary.simulation import Simulation, simulate
-from probzoo.models.emulation.settings import ILL_CONDITIONED, correlation_settings
-from probzoo.models.emulation.simulation import design
 
 if TYPE_CHECKING:
     from probzoo.models.binary.posterior import BinaryGPPosterior
@@ -62,7 +62,7 @@ class BinaryGP:
         }
         flags = {name: true_or_false(name, getattr(self, name)) for name in ("constant_term", "orthogonal")}
         method = {"method": one_of("method", self.method, ("laplace", "pqpl"))}
-        settle(self, {**orders, **flags, **method, **correlation_settings(self.correlation, self.power)})
+        set_fields(self, {**orders, **flags, **method, **correlation_settings(self.correlation, self.power)})
 
     def fit(
         self,

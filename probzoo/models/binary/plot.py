@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from probzoo.core.plotting import colours
-from probzoo.models.emulation.plots import (
+from probzoo.engines.gp.plots import (
     MAX_EFFECTS,
     draw_band,
     draw_effects,

@@ -11,10 +11,10 @@ import scipy  # its submodules load on first use
 from probzoo.core.parameters import Parameter
 from probzoo.core.posterior import mixing_problem
 from probzoo.core.schema import Group, Schema, Stored
+from probzoo.engines.gp.posterior import EmulatorPosterior
 from probzoo.models.binary import outlook
 from probzoo.models.binary.fit import BinaryGPFit
 from probzoo.models.binary.forecasting import Forecast, Forecasts
-from probzoo.models.emulation.posterior import EmulatorPosterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

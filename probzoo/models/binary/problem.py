@@ -10,10 +10,10 @@ import scipy  # its submodules load on first use
 from probzoo.core.errors import InputError
 from probzoo.core.outcomes import Outcomes
 from probzoo.core.padding import pad
+from probzoo.engines.gp.batches import pad_rows, padded_size
+from probzoo.engines.gp.box import Box, first_twins
+from probzoo.engines.gp.summaries import named
 from probzoo.kernels.latent_process import Design, Process
-from probzoo.models.emulation.batches import pad_rows, padded_size
-from probzoo.models.emulation.box import Box, first_twins
-from probzoo.models.emulation.summaries import named
 
 if TYPE_CHECKING:
     from probzoo.models.binary.model import BinaryGP

@@ -10,11 +10,11 @@ import pandas as pd
 from probzoo.core.outcomes import OUTCOMES, Outcomes
 from probzoo.core.result import Result
 from probzoo.core.schema import Schema, Stored, settings_of
+from probzoo.engines.gp.plots import MAX_EFFECTS, main_effects
+from probzoo.engines.gp.summaries import named, wald_rows
 from probzoo.models.binary.fit import BinaryGPFit
 from probzoo.models.calibration.problem import Problem
 from probzoo.models.calibration.projection import Projection, Projector, on_bound
-from probzoo.models.emulation.plots import MAX_EFFECTS, main_effects
-from probzoo.models.emulation.summaries import named, wald_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,6 +13,7 @@ import scipy  # its submodules load on first use
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from probzoo.engines.gp.box import first_twins
 from probzoo.kernels.kriging import jittered_root
 from probzoo.kernels.latent_process import COEFFICIENT_SCALE
 from probzoo.models.binary.generative import latent_sites
@@ -20,7 +21,6 @@ from probzoo.models.binary.priors import LENGTH_SPREAD, SCALE_UNIT, usual_length
 from probzoo.models.binary.problem import Frame
 from probzoo.models.calibration.physical import CORRELATION
 from probzoo.models.calibration.problem import Problem
-from probzoo.models.emulation.box import first_twins
 
 if TYPE_CHECKING:
     from probzoo.models.calibration.model import L2Calibration

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use
 
-from probzoo.core.checks import generator, one_of, settle, whole_number
+from probzoo.core.checks import generator, one_of, set_fields, whole_number
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.options import running
+from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings
+from probzoo.engines.gp.simulation import design, per_input
 from probzoo.models.binary.model import BinaryGP
 from probzoo.models.calibration.fit import CalibrationFit
 from probzoo.models.calibration.physical import fit_physical
 from probzoo.models.calibration.problem import MAX_PHYSICAL, Problem
 from probzoo.models.calibration.projection import Projector
 from probzoo.models.calibration.simulators import Emulator, Function
-from probzoo.models.emulation.settings import ILL_CONDITIONED, correlation_settings
-from probzoo.models.emulation.simulation import design, per_input
 
 
 class Simulation(NamedTuple):
@@ -54,7 +54,7 @@ class L2Calibration:
             "measure": one_of("measure", self.measure, ("box", "runs")),
             "starts": whole_number("starts", self.starts, 1, 100),
         }
-        settle(self, checked | correlation_settings(self.correlation, self.power))
+        set_fields(self, checked | correlation_settings(self.correlation, self.power))
 
     def fit(
         self,

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import scipy  # its submodules load on first use
 
+from probzoo.engines.gp.batches import in_chunks, pad_rows, padded_size
+from probzoo.engines.gp.box import first_twins
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.latent_process import COEFFICIENT_SCALE
 from probzoo.kernels.logistic import ridge_path
-from probzoo.models.emulation.batches import in_chunks, pad_rows, padded_size
-from probzoo.models.emulation.box import first_twins
 
 CORRELATION = Correlation("matern-3/2")
 _CENTRES = 128  # with more distinct settings, the kernel is expanded on this many

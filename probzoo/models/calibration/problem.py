@@ -13,8 +13,8 @@ from probzoo.core.errors import InputError
 from probzoo.core.labels import unused
 from probzoo.core.outcomes import Outcomes, as_outcomes
 from probzoo.core.regression import as_matrix, check_row_order, rows_of
+from probzoo.engines.gp.box import Box
 from probzoo.models.calibration.simulators import Function
-from probzoo.models.emulation.box import Box
 
 MAX_PHYSICAL, MAX_PARAMETERS = 100_000, 20
 _NODES = 256  # for the integral over x

@@ -10,10 +10,10 @@ from jax import Array
 
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
+from probzoo.engines.gp.batches import in_chunks, quadratic_form, weighted_sums
 from probzoo.kernels.logit_normal import Moments, logit_normal_moments
 from probzoo.models.binary.fit import BinaryGPFit
 from probzoo.models.binary.outlook import Outlook, from_gaussian
-from probzoo.models.emulation.batches import in_chunks, quadratic_form, weighted_sums
 
 _CHUNK = 256
 

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy  # its submodules load on first use
 
+from probzoo.engines.gp.box import first_twins
 from probzoo.models.calibration.physical import Physical
-from probzoo.models.emulation.box import first_twins
 
 _LEAST_TRIALS = 6  # whose residuals are averaged at a node
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, number_between, one_of, settle, whole_number
+from probzoo.core.checks import generator, number_between, one_of, set_fields, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
@@ -64,7 +64,7 @@ class ChangePoint:
         for name, least in (("max_changes", 0), ("evaluations", LEAST_EVALUATIONS)):
             if getattr(self, name) is not None:
                 checked[name] = whole_number(name, getattr(self, name), least)
-        settle(self, checked)
+        set_fields(self, checked)
 
     def fit(
         self,

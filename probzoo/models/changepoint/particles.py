@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from probzoo.core.padding import bucket
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.inference.subsets.draws import Subsets, with_slots
 from probzoo.kernels.segment_filter import BLOCK, Block, filter_starts
 from probzoo.models.changepoint.series import Series
@@ -41,7 +41,7 @@ def draw_by_filter(
     jobs = [
         (None if number else first, log_odds, draws, own) for number, own in enumerate(rng.spawn(filters))
     ]
-    drawn, bests = zip(*spread(_filter_and_draw, jobs, series, tick=tick), strict=True)
+    drawn, bests = zip(*map_jobs(_filter_and_draw, jobs, series, tick=tick), strict=True)
     slots = max(changes.shape[1] for changes in drawn)
     members = np.array([with_slots(changes, slots, len(series)) for changes in drawn])
     counts = np.count_nonzero(members < len(series), axis=2)

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from probzoo.core.calls import called_regions
-from probzoo.core.genome import Loci
-from probzoo.core.normalisation import raw_note
 from probzoo.core.posterior import mixing_problem, summarise
-from probzoo.core.replicates import REPLICATES, Replicates
 from probzoo.core.schema import Schema, Stored, settings_of
-from probzoo.core.tracks import GenomicResult
+from probzoo.engines.genomics.calls import called_regions
+from probzoo.engines.genomics.loci import Loci
+from probzoo.engines.genomics.normalisation import raw_note
+from probzoo.engines.genomics.replicates import REPLICATES, Replicates
+from probzoo.engines.genomics.tracks import GenomicResult
 from probzoo.inference.information import normal_quantile
 from probzoo.models.chip.probes import PROBES, Probes
 from probzoo.models.chip.tally import Tally

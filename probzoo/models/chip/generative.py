@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from probzoo.core.checks import whole_number
-from probzoo.core.replicates import as_replicates
+from probzoo.engines.genomics.replicates import as_replicates
 from probzoo.kernels import regions
 from probzoo.kernels.regions import Levels, Sums
 from probzoo.kernels.special import NEVER

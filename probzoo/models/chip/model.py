@@ -5,12 +5,12 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from probzoo.core.checks import generator, number_between, one_of, settle, whole_number
-from probzoo.core.normalisation import checked_steps
+from probzoo.core.checks import generator, number_between, one_of, set_fields, whole_number
 from probzoo.core.posterior import check_kept, draws_and_chains
-from probzoo.core.replicates import as_replicates
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
+from probzoo.engines.genomics.normalisation import checked_steps
+from probzoo.engines.genomics.replicates import as_replicates
 from probzoo.models.chip import sampling
 from probzoo.models.chip.fit import SCALARS, BoundRegionsFit
 from probzoo.models.chip.probes import LEAST_PROBES, Probes
@@ -72,7 +72,7 @@ class BoundRegions:
             "variances": one_of("variances", self.variances, ("shared", "region")),
             "normalise": checked_steps(self.normalise),
         }
-        settle(self, checked)
+        set_fields(self, checked)
 
     def fit(
         self,

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from probzoo.core.genome_plots import draw_along_genome, extremes, genome_axis
 from probzoo.core.plotting import new_figure, unboxed
+from probzoo.engines.genomics.plots import draw_along_genome, extremes, genome_axis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

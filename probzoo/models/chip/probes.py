@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import gammaincc
 
 from probzoo.core.errors import InputError
-from probzoo.core.genome import Loci
 from probzoo.core.noise import robust_scale
-from probzoo.core.replicates import Replicates
 from probzoo.core.schema import Group
+from probzoo.engines.genomics.loci import Loci
+from probzoo.engines.genomics.replicates import Replicates
 from probzoo.kernels.regions import Levels
 
 if TYPE_CHECKING:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from probzoo.core.running.scope import attainable
+from probzoo.engines.markov.chains import as_probabilities, stationary_start, update_stationary_chain
 from probzoo.inference.em import run_em
 from probzoo.models.hmm.expectation import Smoother
-from probzoo.models.hmm.maximisation import stationary_start, update_emissions, update_stationary_chain
-from probzoo.models.hmm.parameters import Parameters, Statistics, as_probabilities
+from probzoo.models.hmm.maximisation import update_emissions
+from probzoo.models.hmm.parameters import Parameters, Statistics
 from probzoo.models.hmm.trace import Trace
 
 FEW_POINTS = 5  # fewer say little about a scale

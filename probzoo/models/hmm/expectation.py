@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from probzoo.core.padding import bucket, pad
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import attainable, on_cpu, widened
 from probzoo.kernels.hmm_chunks import from_lanes
 from probzoo.models.hmm import tiles
@@ -55,7 +55,7 @@ class Smoother:
 
         # Either the batches or the tiles are the jobs.
         if len(self._tiles) == 1:
-            totals = spread(partial(_alone, "packed", self._unlinked), batches, self._tiles)
+            totals = map_jobs(partial(_alone, "packed", self._unlinked), batches, self._tiles)
         else:
             totals = [np.sum(self._over_tiles(batch, "packed"), axis=0) for batch in batches]
         return np.concatenate(totals)[:count]
@@ -90,7 +90,7 @@ class Smoother:
         return self._smooth(batch, messages, messages, wanted)[0]
 
     def _by_tile(self, function: Callable[..., Any]) -> np.ndarray:
-        return np.concatenate(spread(function, range(len(self._tiles)), self._tiles), axis=-1)
+        return np.concatenate(map_jobs(function, range(len(self._tiles)), self._tiles), axis=-1)
 
     def _smooth(
         self, batch: Parameters, messages: _Pair, guesses: _Pair, wanted: tiles.Output
@@ -99,7 +99,7 @@ class Smoother:
         for number in range(len(self._tiles)):
             own = np.s_[..., number * lanes : (number + 1) * lanes]
             jobs.append((number, *((onward[own], back[own]) for onward, back in (messages, guesses))))
-        outputs, errors = zip(*spread(partial(_linked, wanted, batch), jobs, self._tiles), strict=True)
+        outputs, errors = zip(*map_jobs(partial(_linked, wanted, batch), jobs, self._tiles), strict=True)
         return list(outputs), sum(errors)
 
 

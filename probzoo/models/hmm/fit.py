@@ -14,12 +14,13 @@ from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.core.sequences import SEQUENCES, Sequences, as_sequences
+from probzoo.engines.markov.chains import as_probabilities
 from probzoo.inference.information import warn_unless_identified
 from probzoo.models.hmm.decoding import most_probable_path
 from probzoo.models.hmm.expectation import Smoother
 from probzoo.models.hmm.goodness import PairDistribution
 from probzoo.models.hmm.memory import MemoryTest, memory_test
-from probzoo.models.hmm.parameters import Parameters, as_probabilities
+from probzoo.models.hmm.parameters import Parameters
 from probzoo.models.hmm.trace import Trace
 from probzoo.models.hmm.uncertainty import estimate_errors, summarise
 

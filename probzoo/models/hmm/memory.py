@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use
 
+from probzoo.engines.markov.chains import as_probabilities
 from probzoo.models.hmm.estimation import Estimator
 from probzoo.models.hmm.expectation import Smoother
-from probzoo.models.hmm.parameters import Parameters, as_probabilities
+from probzoo.models.hmm.parameters import Parameters
 from probzoo.models.hmm.starts import fresh_starts
 from probzoo.models.hmm.trace import Trace
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import generator, number_between, one_of, settle, whole_number
+from probzoo.core.checks import generator, number_between, one_of, set_fields, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.checkpoints import Checkpoint, resuming
@@ -76,7 +76,7 @@ class HMM:
         }
         if not (isinstance(self.states, str) and self.states == "auto"):
             checked["states"] = whole_number('states, unless it is "auto",', self.states, 1, MAX_STATES)
-        settle(self, checked)
+        set_fields(self, checked)
 
     def fit(
         self,

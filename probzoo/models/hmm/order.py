@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from probzoo.engines.markov.chains import as_probabilities
 from probzoo.models.hmm.estimation import Solution
 from probzoo.models.hmm.goodness import PairDistribution
-from probzoo.models.hmm.parameters import as_probabilities
 from probzoo.models.hmm.search import Search
 from probzoo.models.hmm.starts import splits
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from probzoo.kernels.hmm_chunks import MIN_PROBABILITY
 from probzoo.models.hmm.trace import Trace
 
 
@@ -55,10 +54,3 @@ class Statistics(NamedTuple):
 
     def take(self, rows: Any) -> Self:
         return type(self)(*(array[rows] for array in self))
-
-
-def as_probabilities(weights: np.ndarray) -> np.ndarray:
-    """Normalise the last axis, keeping every entry positive as the chunked kernels need."""
-    weights = weights + 1e-300
-    probs = np.maximum(weights / weights.sum(-1, keepdims=True), MIN_PROBABILITY)
-    return probs / probs.sum(-1, keepdims=True)

@@ -15,11 +15,11 @@ from probzoo.core.running.jobs import thread_map
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored
 from probzoo.core.sequences import Sequences
+from probzoo.engines.markov.chains import stationary_start
 from probzoo.kernels.hmm_chunks import from_lanes, smooth_chunks
 from probzoo.models.hmm.expectation import Smoother
 from probzoo.models.hmm.fit import PARAMETERS, HMMFit, state_table
 from probzoo.models.hmm.gibbs import sample_posterior
-from probzoo.models.hmm.maximisation import stationary_start
 from probzoo.models.hmm.parameters import Parameters
 from probzoo.models.hmm.tiles import Tile, whole_tile
 from probzoo.models.hmm.trace import Trace

@@ -5,8 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
+from probzoo.engines.markov.chains import as_probabilities
 from probzoo.models.hmm.estimation import Solution
-from probzoo.models.hmm.parameters import Parameters, as_probabilities
+from probzoo.models.hmm.parameters import Parameters
 from probzoo.models.hmm.trace import Trace
 
 _BINS = 100

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from probzoo.engines.markov.chains import as_probabilities, stationary_pull, stationary_start
 from probzoo.inference.information import (
     chain_blocks,
     estimate_table,
@@ -11,8 +12,7 @@ from probzoo.inference.information import (
     standard_errors,
 )
 from probzoo.models.hmm.expectation import Smoother
-from probzoo.models.hmm.maximisation import stationary_pull, stationary_start
-from probzoo.models.hmm.parameters import Parameters, as_probabilities
+from probzoo.models.hmm.parameters import Parameters
 from probzoo.models.hmm.trace import Trace
 
 # A probability with a smaller expected count lies on the boundary, where curvature means nothing.

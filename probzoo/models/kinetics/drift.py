@@ -11,7 +11,7 @@ import numpy as np
 import scipy  # its submodules load on first use
 from jaxtyping import Float
 
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.models.kinetics.parameters import Kinetics
 
 AUTO_DEGREE, MAX_DEGREE = 20, 50
@@ -101,7 +101,7 @@ def update(
         for y, c in zip(traces, coefficients, strict=True)
     ]
     jobs = list(zip(range(len(traces)), coefficients, probs, degrees, strict=True))
-    systems = spread(partial(_equations, kinetics, order), jobs, traces)
+    systems = map_jobs(partial(_equations, kinetics, order), jobs, traces)
     sizes, step = [degree + 1 for degree in degrees], np.zeros(kinetics.types)
     if setting == "auto":
         step = step if hold_means else _shift_step(systems, [len(c) for c in coefficients])

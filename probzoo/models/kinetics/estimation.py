@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from probzoo.core.running.scope import attainable
+from probzoo.engines.markov.chains import stationary_start
 from probzoo.inference.information import LEAST_CURVATURE, principal_curvatures, slopes
 from probzoo.inference.quasi_newton import ascend, whitening
-from probzoo.models.hmm.maximisation import stationary_start
 from probzoo.models.kinetics.parameters import Kinetics
 from probzoo.models.switching import maximisation
 from probzoo.models.switching.estimation import Estimator

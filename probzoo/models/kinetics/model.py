@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import generator, number_between, one_of, settle, true_or_false, whole_number
+from probzoo.core.checks import generator, number_between, one_of, set_fields, true_or_false, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
@@ -79,7 +79,7 @@ class BondKinetics:
             checked["unbound_probability"] = number_between(
                 'unbound_probability, unless it is "tune",', value, 0, 1
             )
-        settle(self, checked)
+        set_fields(self, checked)
 
     def fit(
         self,

@@ -6,7 +6,7 @@ import numpy as np
 
 from probzoo.core.checks import float_array, not_negative, number_between, whole_number
 from probzoo.core.errors import InputError
-from probzoo.models.hmm.simulation import draw_paths
+from probzoo.engines.markov.chains import draw_paths
 from probzoo.models.kinetics.parameters import Kinetics
 from probzoo.models.kinetics.traces import MAX_FRAMES
 from probzoo.models.switching.simulation import autoregress

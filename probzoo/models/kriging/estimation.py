@@ -8,11 +8,7 @@ import numpy as np
 import scipy  # its submodules load on first use
 
 from probzoo.core.errors import InputError
-from probzoo.inference.restarts import Summits
-from probzoo.kernels import kriging
-from probzoo.kernels.correlations import Correlation
-from probzoo.kernels.kriging import Runs
-from probzoo.models.emulation.likelihood import (
+from probzoo.engines.gp.likelihood import (
     conditioned,
     information,
     log_bounds,
@@ -20,7 +16,11 @@ from probzoo.models.emulation.likelihood import (
     pointwise,
     without_scale,
 )
-from probzoo.models.emulation.problem import Problem
+from probzoo.engines.gp.problem import Problem
+from probzoo.inference.bfgs import Maxima
+from probzoo.kernels import kriging
+from probzoo.kernels.correlations import Correlation
+from probzoo.kernels.kriging import Runs
 
 if TYPE_CHECKING:
     from probzoo.models.kriging.model import Kriging
@@ -159,6 +159,6 @@ class _Search:
         self.point, self.curvature, self.merit = found.points[best], found.curvatures[best], merits[best]
         self.noisy, self.converged = bool(noisy[best]), bool(found.converged[best])
 
-    def _climb(self, lanes: Runs, starts: np.ndarray, noisy: np.ndarray, **options: Any) -> Summits:
+    def _climb(self, lanes: Runs, starts: np.ndarray, noisy: np.ndarray, **options: Any) -> Maxima:
         bounds, restricted = log_bounds(self.inputs, _LONGEST, self.held, noisy), self.model.method == "reml"
         return maximise(self.correlation, lanes, starts, bounds, restricted, self.tick, **options)

@@ -14,12 +14,12 @@ from probzoo.core.regression import REGRESSION, Regression
 from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored, settings_of
+from probzoo.engines.gp.batches import predicting
+from probzoo.engines.gp.likelihood import information
+from probzoo.engines.gp.problem import Problem
+from probzoo.engines.gp.student import student_prediction
+from probzoo.engines.gp.summaries import log_covariance, named, positive_rows, trend_rows
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.emulation.batches import predicting
-from probzoo.models.emulation.likelihood import information
-from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.student import student_prediction
-from probzoo.models.emulation.summaries import log_covariance, named, positive_rows, trend_rows
 from probzoo.models.kriging.estimation import Estimate
 from probzoo.models.kriging.surface import Surface, check_paths
 

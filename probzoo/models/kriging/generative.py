@@ -5,8 +5,8 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from probzoo.core.regression import as_matrix
-from probzoo.models.emulation.box import Box
-from probzoo.models.emulation.generative import gaussian_process
+from probzoo.engines.gp.box import Box
+from probzoo.engines.gp.generative import gaussian_process
 
 if TYPE_CHECKING:
     from probzoo.models.kriging.model import Kriging

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, not_negative, number_between, one_of, settle, whole_number
+from probzoo.core.checks import generator, not_negative, number_between, one_of, set_fields, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
 from probzoo.core.regression import as_regression, rows_of
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
+from probzoo.engines.gp.problem import MAX_DENSE_RUNS, Problem
+from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
+from probzoo.engines.gp.simulation import Simulation, design, simulate_runs
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.emulation.problem import MAX_DENSE_RUNS, Problem
-from probzoo.models.emulation.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
-from probzoo.models.emulation.simulation import Simulation, design, simulate_runs
 from probzoo.models.kriging.estimation import estimate
 from probzoo.models.kriging.fit import KrigingFit
 
@@ -62,7 +62,7 @@ class Kriging:
             "restarts": whole_number("restarts", self.restarts, 1, 1000),
             "max_length": number_between("max_length", self.max_length, 0.01, 1e6),
         }
-        settle(self, checked | correlation_settings(self.correlation, self.power, "auto"))
+        set_fields(self, checked | correlation_settings(self.correlation, self.power, "auto"))
 
     def fit(
         self,

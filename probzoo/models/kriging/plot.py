@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from probzoo.core.plotting import colours, literal
-from probzoo.models.emulation.plots import MAX_EFFECTS, draw_band, draw_effects, main_effects, panels
+from probzoo.engines.gp.plots import MAX_EFFECTS, draw_band, draw_effects, main_effects, panels
 
 if TYPE_CHECKING:
     from probzoo.models.kriging.fit import KrigingFit

@@ -14,11 +14,11 @@ from probzoo.core.parameters import Labels, Parameter
 from probzoo.core.posterior import mixing_problem, normal_log_density
 from probzoo.core.prediction import Prediction
 from probzoo.core.running.blas import serial_blas
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import float64
-from probzoo.models.emulation.batches import predicting
-from probzoo.models.emulation.posterior import EmulatorPosterior
-from probzoo.models.emulation.student import student_prediction
+from probzoo.engines.gp.batches import predicting
+from probzoo.engines.gp.posterior import EmulatorPosterior
+from probzoo.engines.gp.student import student_prediction
 from probzoo.models.kriging.fit import KrigingFit
 from probzoo.models.kriging.surface import Surface, check_paths
 
@@ -106,7 +106,7 @@ class KrigingPosterior(EmulatorPosterior):
         for first in range(0, len(unit), _POINTS):
             with float64(), serial_blas():
                 component = partial(KrigingPosterior._component, noise=noise)
-                each = spread(
+                each = map_jobs(
                     component, self._thinned(_COMPONENTS).tolist(), self, unit[first : first + _POINTS]
                 )
             centers, scales = problem.unit * np.array(each).transpose(1, 2, 0)

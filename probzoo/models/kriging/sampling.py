@@ -16,11 +16,11 @@ from jax.scipy.linalg import solve_triangular
 
 from probzoo.core.checks import jax_key
 from probzoo.core.running.blas import serial_blas
+from probzoo.engines.gp.likelihood import MAX_NUGGET
 from probzoo.inference.chains import run_chains
 from probzoo.inference.sweeps import Position, Sampler, accept, gibbs
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import Runs, condition, correlation_of
-from probzoo.models.emulation.likelihood import MAX_NUGGET
 
 if TYPE_CHECKING:
     from probzoo.models.kriging.fit import KrigingFit

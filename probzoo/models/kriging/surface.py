@@ -10,11 +10,11 @@ from jax import Array
 
 from probzoo.core.checks import whole_number
 from probzoo.core.errors import InputError
+from probzoo.engines.gp.batches import in_tiles, pad_rows, padded_size
+from probzoo.engines.gp.likelihood import conditioned, pointwise
+from probzoo.engines.gp.problem import Problem
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import Conditioned, Runs, krige
-from probzoo.models.emulation.batches import in_tiles, pad_rows, padded_size
-from probzoo.models.emulation.likelihood import conditioned, pointwise
-from probzoo.models.emulation.problem import Problem
 
 _CHUNK = 512
 _MAX_PATH_POINTS, _MAX_PATH_VALUES = 5000, 100_000_000

@@ -7,15 +7,15 @@ import numpy as np
 import scipy  # its submodules load on first use
 
 from probzoo.core.errors import InputError
-from probzoo.inference.restarts import Summits
+from probzoo.engines.gp.batches import in_chunks, padded_size
+from probzoo.engines.gp.likelihood import log_bounds, maximise_pooled, pooled_information
+from probzoo.engines.gp.nearby import krige_nearby
+from probzoo.engines.gp.problem import Problem
+from probzoo.engines.gp.simulation import per_input
+from probzoo.engines.gp.summaries import log_covariance
+from probzoo.inference.bfgs import Maxima
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import Runs, least_nugget
-from probzoo.models.emulation.batches import in_chunks, padded_size
-from probzoo.models.emulation.likelihood import log_bounds, maximise_pooled, pooled_information
-from probzoo.models.emulation.nearby import krige_nearby
-from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.simulation import per_input
-from probzoo.models.emulation.summaries import log_covariance
 from probzoo.models.local.search import all_but
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def _refine(
     starts: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],
     tick: Callable[[int], Any],
-) -> Summits:
+) -> Maxima:
     """Climb from the best start."""
     tried = maximise_pooled(correlation, runs, starts, bounds, tick, max_iter=0)
     best = tried.points[tried.values.argmax()]

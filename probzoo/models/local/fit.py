@@ -14,10 +14,10 @@ from probzoo.core.prediction import Prediction
 from probzoo.core.regression import REGRESSION, Regression
 from probzoo.core.result import Result
 from probzoo.core.schema import Schema, Stored, settings_of
-from probzoo.models.emulation.batches import predicting
-from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.student import student_prediction
-from probzoo.models.emulation.summaries import named, positive_rows
+from probzoo.engines.gp.batches import predicting
+from probzoo.engines.gp.problem import Problem
+from probzoo.engines.gp.student import student_prediction
+from probzoo.engines.gp.summaries import named, positive_rows
 from probzoo.models.local.estimation import Estimate
 from probzoo.models.local.surface import Surface
 

@@ -10,7 +10,7 @@ from probzoo.core.checks import (
     generator,
     not_negative,
     one_of,
-    settle,
+    set_fields,
     true_or_false,
     whole_number,
 )
@@ -19,10 +19,10 @@ from probzoo.core.progress import progress_bar
 from probzoo.core.regression import as_regression
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.options import running
+from probzoo.engines.gp.problem import Problem
+from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
+from probzoo.engines.gp.simulation import Simulation, design, simulate_runs
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
-from probzoo.models.emulation.simulation import Simulation, design, simulate_runs
 from probzoo.models.local.estimation import estimate
 from probzoo.models.local.fit import LocalGPFit
 from probzoo.models.local.search import SEARCHES, check_size
@@ -70,7 +70,7 @@ class LocalGP:
             "candidates": whole_number("candidates", self.candidates, 4, 1_000_000),
             "features": whole_number("features", self.features, 2, 1000),
         }
-        settle(self, checked | correlation_settings(self.correlation, self.power, "auto"))
+        set_fields(self, checked | correlation_settings(self.correlation, self.power, "auto"))
 
     def fit(
         self,

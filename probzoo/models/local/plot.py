@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from probzoo.core.plotting import colours, literal
-from probzoo.models.emulation.plots import MAX_EFFECTS, draw_effects, main_effects, panels
+from probzoo.engines.gp.plots import MAX_EFFECTS, draw_effects, main_effects, panels
 from probzoo.models.local.search import QUICK_SEARCHES
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ import numpy as np
 
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.scope import float64
+from probzoo.engines.gp.batches import in_tiles
+from probzoo.engines.gp.nearby import Nearby, krige_nearby
+from probzoo.engines.gp.problem import Problem
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import least_nugget
-from probzoo.models.emulation.batches import in_tiles
-from probzoo.models.emulation.nearby import Nearby, krige_nearby
-from probzoo.models.emulation.problem import Problem
 from probzoo.models.local.estimation import Estimate
 from probzoo.models.local.search import QUICK_SEARCHES, Searcher
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from probzoo.core.running.blas import serial_blas
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.models.mrfa.ladders import bumps
 
 _ROWS, _SPAN_ROWS = 512, 32_768
@@ -51,7 +51,7 @@ class Basis:
         """`function` of the matrix, joined along the points' axis, which is the last."""
         with serial_blas():
             return np.concatenate(
-                spread(Basis._one, range(0, len(unit), _ROWS), self, function, unit), axis=-1
+                map_jobs(Basis._one, range(0, len(unit), _ROWS), self, function, unit), axis=-1
             )
 
     def surface(self, coefficients: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ class Basis:
         """The sum of `function(matrix, *columns)` over chunks of rows, always in the same order."""
         spans = np.array_split(np.arange(0, len(unit), _ROWS), np.clip(len(unit) // _SPAN_ROWS, *_SPANS))
         with serial_blas():
-            return sum(spread(partial(_over_span, function), spans, self, unit, *columns))
+            return sum(map_jobs(partial(_over_span, function), spans, self, unit, *columns))
 
     def _one(self, function: Callable[[np.ndarray], np.ndarray], unit: np.ndarray, first: int) -> np.ndarray:
         return function(self(unit[first : first + _ROWS]))

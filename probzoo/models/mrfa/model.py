@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, not_negative, one_of, settle, whole_number
+from probzoo.core.checks import generator, not_negative, one_of, set_fields, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.options import running
-from probzoo.models.emulation.settings import rule_or_number
-from probzoo.models.emulation.simulation import Simulation, design
+from probzoo.engines.gp.settings import rule_or_number
+from probzoo.engines.gp.simulation import Simulation, design
 from probzoo.models.mrfa.effects import MAX_ORDER
 from probzoo.models.mrfa.fit import MRFAFit
 from probzoo.models.mrfa.ladders import MAX_LEVEL
@@ -58,7 +58,7 @@ class MRFA:
         }
         if checked["penalty"] == 0:
             raise InputError("penalty must be above zero. For the smallest that is stable, pass 'least'.")
-        settle(self, checked)
+        set_fields(self, checked)
 
     def fit(
         self,

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from probzoo.core.plotting import colours, literal
-from probzoo.models.emulation.plots import draw_effects, panels
+from probzoo.engines.gp.plots import draw_effects, panels
 
 if TYPE_CHECKING:
     from probzoo.models.mrfa.fit import MRFAFit

@@ -9,8 +9,8 @@ import pandas as pd
 from probzoo.core.errors import InputError, warn
 from probzoo.core.outcomes import zeros_and_ones
 from probzoo.core.regression import Regression, as_regression, check_values
-from probzoo.models.emulation.box import Box
-from probzoo.models.emulation.problem import Problem
+from probzoo.engines.gp.box import Box
+from probzoo.engines.gp.problem import Problem
 from probzoo.models.mrfa.ladders import margin_for
 
 _FEW_VALUES = 12

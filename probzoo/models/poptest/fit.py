@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from probzoo.core.calls import called_regions
 from probzoo.core.checks import number_between, tail_of
-from probzoo.core.replicates import REPLICATES, Replicates
 from probzoo.core.schema import Schema, Stored, settings_of
-from probzoo.core.tracks import GenomicResult
+from probzoo.engines.genomics.calls import called_regions
+from probzoo.engines.genomics.replicates import REPLICATES, Replicates
+from probzoo.engines.genomics.tracks import GenomicResult
 from probzoo.inference.information import estimate_table, normal_quantile
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 from probzoo.core.checks import whole_number
 from probzoo.core.noise import robust_scale
-from probzoo.core.replicates import as_replicates
+from probzoo.engines.genomics.replicates import as_replicates
 
 
 @cache  # NumPyro reuses compiled code only for the same function object

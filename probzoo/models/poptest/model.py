@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, one_of, settle, whole_number
+from probzoo.core.checks import generator, one_of, set_fields, whole_number
 from probzoo.core.errors import InputError
-from probzoo.core.genome import Loci
-from probzoo.core.normalisation import checked_steps, raw_note
 from probzoo.core.progress import progress_bar
-from probzoo.core.replicates import Replicates, as_replicates
 from probzoo.core.running.options import running
+from probzoo.engines.genomics.loci import Loci
+from probzoo.engines.genomics.normalisation import checked_steps, raw_note
+from probzoo.engines.genomics.replicates import Replicates, as_replicates
 from probzoo.models.poptest import fdr, statistics
 from probzoo.models.poptest.fit import PopulationTestFit
 from probzoo.models.poptest.simulation import Simulation, simulate
@@ -59,7 +59,7 @@ class PopulationTest:
             "half_window": whole_number("half_window", self.half_window, 0, 1000),
             "normalise": checked_steps(self.normalise),
         }
-        settle(self, checked)
+        set_fields(self, checked)
 
     def fit(
         self,

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from probzoo.core.genome_plots import genome_axis
 from probzoo.core.plotting import new_figure, unboxed
-from probzoo.core.replicates import row_means
+from probzoo.engines.genomics.plots import genome_axis
+from probzoo.engines.genomics.replicates import row_means
 from probzoo.models.poptest.fit import USUAL_FDR
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from probzoo.core.noise import robust_scale
-from probzoo.core.replicates import row_means
+from probzoo.engines.genomics.replicates import row_means
 
 _NODES, _MARGIN = 1024, 8  # of the table of scores, and its reach past the data in bandwidths
 _LEAST_VARIANCE = 1e-6  # as a share of the median

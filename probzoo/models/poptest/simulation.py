@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from probzoo.core.checks import not_negative, number_between, whole_number
-from probzoo.core.replicates import MAX_SUBJECTS
+from probzoo.engines.genomics.replicates import MAX_SUBJECTS
 
 
 class Simulation(NamedTuple):

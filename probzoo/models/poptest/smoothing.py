@@ -4,9 +4,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from probzoo.core.errors import InputError
-from probzoo.core.genome import Loci
-from probzoo.core.replicates import row_means
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
+from probzoo.engines.genomics.loci import Loci
+from probzoo.engines.genomics.replicates import row_means
 
 _TREE_SAMPLES = 12  # past so many, comparing all pairs is quicker
 _EXACT_UP_TO, _SLACK = 20_000, 3.0
@@ -39,7 +39,7 @@ class Neighbours:
             return values
         step = min(_BLOCK_ROWS, _BLOCK_PAIRS // self.pairs_compared + 1)
         blocks = [(subjects[at : at + step], values[at : at + step]) for at in range(0, len(values), step)]
-        return np.where(np.isnan(values), np.nan, np.vstack(spread(Neighbours._block, blocks, self)))
+        return np.where(np.isnan(values), np.nan, np.vstack(map_jobs(Neighbours._block, blocks, self)))
 
     def _block(self, block: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         subjects, own = block[0], _filled(block[1])

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from probzoo.core.genome import Loci
 from probzoo.core.noise import robust_scale
 from probzoo.core.running.blas import serial_blas
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
+from probzoo.engines.genomics.loci import Loci
 from probzoo.models.poptest.scoring import Scorer
 from probzoo.models.poptest.smoothing import Neighbours, scan, window_smooth
 
@@ -68,7 +68,7 @@ def score_probes(values: np.ndarray, treatments: int, loci: Loci, window: int, h
         orders = relabellings(values.shape[1], treatments, most, rng)
         turns, subjects = np.divmod(np.arange(len(orders) * len(values)), len(values))
         return _without_batches(
-            np.concatenate(spread(operator.call, list(orders), scanned)), subjects, turns, observed
+            np.concatenate(map_jobs(operator.call, list(orders), scanned)), subjects, turns, observed
         )
 
     observed = scanned(np.arange(values.shape[1]))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from probzoo.core.running.checkpoints import recorded
-from probzoo.core.running.jobs import spread, thread_map
+from probzoo.core.running.jobs import map_jobs, thread_map
 from probzoo.inference.em import Climb, run_em
 from probzoo.inference.information import standard_errors
 from probzoo.kernels.bcmix_smoother import Expected
@@ -75,7 +75,9 @@ def _climb(
 
     def advance(points: np.ndarray) -> list[np.ndarray]:
         each, count = list(map(coordinates.hyperparameters, points)), len(track.shares)
-        found = spread(partial(_expected, budget), list(product(each, range(count))), track.shares, tick=tick)
+        found = map_jobs(
+            partial(_expected, budget), list(product(each, range(count))), track.shares, tick=tick
+        )
         by_point = (found[first : first + count] for first in range(0, len(found), count))
         return list(map(np.array, zip(*map(updated, points, each, by_point), strict=True)))
 

@@ -11,7 +11,7 @@ from probzoo.core.checks import tail_of
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Group, Schema, Stored, settings_of, with_caches
 from probzoo.core.sequences import SEQUENCES, Sequences
-from probzoo.core.tracks import GenomicResult
+from probzoo.engines.genomics.tracks import GenomicResult
 from probzoo.inference import information
 from probzoo.models.segmentation.estimation import errors_of
 from probzoo.models.segmentation.parameters import Hyperparameters

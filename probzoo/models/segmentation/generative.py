@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from probzoo.core.checks import whole_number
-from probzoo.core.genome import Loci
+from probzoo.engines.genomics.loci import Loci
 from probzoo.kernels import bcmix
 from probzoo.kernels.markov import sample_chain, stationary_distribution
 from probzoo.kernels.segments import Conditional

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import digamma
 
+from probzoo.engines.markov.chains import stationary_pull, update_stationary_chain
 from probzoo.kernels.bcmix_smoother import Expected
-from probzoo.models.hmm.maximisation import stationary_pull, update_stationary_chain
 from probzoo.models.segmentation.parameters import (
     LEAST_SHAPE,
     MOST_SHAPE,

@@ -12,17 +12,17 @@ from probzoo.core.checks import (
     one_of,
     positive,
     probabilities,
-    settle,
+    set_fields,
     shaped,
     true_or_false,
     whole_number,
 )
 from probzoo.core.errors import InputError
-from probzoo.core.normalisation import checked_steps, raw_note
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
+from probzoo.engines.genomics.normalisation import checked_steps, raw_note
 from probzoo.models.segmentation import flicker
 from probzoo.models.segmentation.fit import SegmentationFit
 from probzoo.models.segmentation.parameters import Hyperparameters
@@ -100,7 +100,7 @@ class Segmentation:
         if self.transition is not None:
             rows = np.round(probabilities("transition", self.transition, (states, states)), 15)
             checked["transition"] = tuple(map(tuple, rows.tolist()))
-        settle(self, checked)
+        set_fields(self, checked)
 
     def fit(
         self,

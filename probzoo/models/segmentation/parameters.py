@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import softmax
 
-from probzoo.models.hmm.parameters import as_probabilities
+from probzoo.engines.markov.chains import as_probabilities
 
 # Without these weak priors, a state with one segment would shrink its spread to zero and its bands with it,
 # and a spare state would collapse on one value.

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from probzoo.core.padding import bucket, pad
+from probzoo.engines.markov.chains import stationary_start
 from probzoo.kernels import bcmix, bcmix_smoother
 from probzoo.kernels.bcmix import History, Law, Steps
 from probzoo.kernels.bcmix_smoother import POSTERIOR, Expected, Later, Moments, Walk
 from probzoo.kernels.segments import Conditional
-from probzoo.models.hmm.maximisation import stationary_start
 from probzoo.models.segmentation.parameters import Hyperparameters
 from probzoo.models.segmentation.track import Track
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from probzoo.core.errors import InputError
-from probzoo.core.genome import Loci
 from probzoo.core.padding import bucket
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.core.schema import Group, Stored
 from probzoo.core.sequences import Sequences
-from probzoo.models.hmm.parameters import as_probabilities
+from probzoo.engines.genomics.loci import Loci
+from probzoo.engines.markov.chains import as_probabilities
 from probzoo.models.segmentation import flicker
 from probzoo.models.segmentation.estimation import SEARCH_BUDGET, SEARCH_LOCI, Estimate, Tick, refine, search
 from probzoo.models.segmentation.parameters import Coordinates, Hyperparameters, prior_moves
@@ -99,7 +99,7 @@ class Problem:
             for number, part in enumerate(self.parts)
             for share in range(len(part.shares))
         ]
-        found, log_likelihoods = zip(*spread(Problem._smooth_share, jobs, self), strict=True)
+        found, log_likelihoods = zip(*map_jobs(Problem._smooth_share, jobs, self), strict=True)
         joined = found[0] if len(found) == 1 else Smoothed(*map(np.concatenate, zip(*found, strict=True)))
         return joined, float(sum(log_likelihoods) - self.track.steps.counts.sum() * np.log(self.track.unit))
 
@@ -107,7 +107,7 @@ class Problem:
         """`work(track, given, coordinates, tick)`. Several parts are jobs, and one makes jobs of its own."""
         if len(self.parts) == 1:
             return [self._on_part((work, 0, given[0]), tick)]
-        return spread(Problem._on_part, [(work, *pair) for pair in enumerate(given)], self, tick=tick)
+        return map_jobs(Problem._on_part, [(work, *pair) for pair in enumerate(given)], self, tick=tick)
 
     def _on_part(self, job: tuple[Callable[..., Estimate], int, Any], tick: Tick = lambda: None) -> Estimate:
         work, number, given = job

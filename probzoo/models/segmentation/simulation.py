@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from probzoo.core.running.scope import float64
-from probzoo.models.hmm.simulation import checked_chain, checked_lengths, draw_paths
+from probzoo.engines.markov.chains import checked_chain, checked_lengths, draw_paths
 from probzoo.models.segmentation.parameters import Hyperparameters, sticky
 
 if TYPE_CHECKING:

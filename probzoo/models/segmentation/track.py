@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from probzoo.core.errors import InputError
-from probzoo.core.genome import Loci, as_loci, without_places
 from probzoo.core.noise import robust_scale
-from probzoo.core.normalisation import normalised
 from probzoo.core.sequences import Sequences, as_sequences
+from probzoo.engines.genomics.loci import Loci, as_loci, without_places
+from probzoo.engines.genomics.normalisation import normalised
 from probzoo.kernels.bcmix import Steps
 
 MAX_POINTS = 16_000_000  # float32 counts so far exactly

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, number_between, one_of, settle, whole_number
+from probzoo.core.checks import generator, number_between, one_of, set_fields, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
@@ -66,7 +66,7 @@ class VariableSelection:
             checked["max_size"] = whole_number("max_size", self.max_size, 1, MAX_SIZE)
         if self.evaluations is not None:
             checked["evaluations"] = whole_number("evaluations", self.evaluations, LEAST_EVALUATIONS)
-        settle(self, checked)
+        set_fields(self, checked)
 
     def fit(
         self,

@@ -8,22 +8,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from probzoo.inference.penalised import scad_path
-from probzoo.inference.restarts import Summits
-from probzoo.kernels import kriging
-from probzoo.kernels.correlations import Correlation
-from probzoo.kernels.kriging import Runs
-from probzoo.kernels.lanes import over_lanes
-from probzoo.models.emulation.batches import in_chunks, padded_size, quadratic_form
-from probzoo.models.emulation.likelihood import (
+from probzoo.engines.gp.batches import in_chunks, padded_size, quadratic_form
+from probzoo.engines.gp.likelihood import (
     information,
     lanes_at_once,
     log_bounds,
     maximise,
     maximise_pooled,
 )
-from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.summaries import log_covariance
+from probzoo.engines.gp.problem import Problem
+from probzoo.engines.gp.summaries import log_covariance
+from probzoo.inference.bfgs import Maxima
+from probzoo.inference.penalised import scad_path
+from probzoo.kernels import kriging
+from probzoo.kernels.correlations import Correlation
+from probzoo.kernels.kriging import Runs
+from probzoo.kernels.lanes import over_lanes
 
 if TYPE_CHECKING:
     from probzoo.models.subagging.model import SubaggedGP
@@ -165,7 +165,7 @@ class Subsamples:
             outcomes.append((path[best], sizes, strengths[best]))
         return tuple(np.array(part) for part in zip(*outcomes, strict=True))
 
-    def _climb(self, runs: Runs, starts: np.ndarray, **options: Any) -> Summits:
+    def _climb(self, runs: Runs, starts: np.ndarray, **options: Any) -> Maxima:
         return maximise(self.correlation, runs, starts, self.bounds, False, self.tick, tol=0.003, **options)
 
     def _trends(self, runs: Runs, logs: np.ndarray) -> tuple[np.ndarray, ...]:

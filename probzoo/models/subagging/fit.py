@@ -14,11 +14,11 @@ from probzoo.core.regression import REGRESSION, Regression
 from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored, settings_of
+from probzoo.engines.gp.batches import predicting
+from probzoo.engines.gp.problem import Problem
+from probzoo.engines.gp.student import student_prediction
+from probzoo.engines.gp.summaries import named, positive_rows, trend_rows
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.emulation.batches import predicting
-from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.student import student_prediction
-from probzoo.models.emulation.summaries import named, positive_rows, trend_rows
 from probzoo.models.subagging.estimation import Subsamples
 from probzoo.models.subagging.neighbours import Predictor, residual_predictor
 from probzoo.models.subagging.subsamples import Plan

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, not_negative, one_of, settle, whole_number
+from probzoo.core.checks import generator, not_negative, one_of, set_fields, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.progress import progress_bar
 from probzoo.core.regression import as_regression
 from probzoo.core.running.options import running
+from probzoo.engines.gp.problem import Problem
+from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
+from probzoo.engines.gp.simulation import Simulation, design, simulate_runs
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.emulation.problem import Problem
-from probzoo.models.emulation.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
-from probzoo.models.emulation.simulation import Simulation, design, simulate_runs
 from probzoo.models.subagging import subsamples
 from probzoo.models.subagging.estimation import Subsamples
 from probzoo.models.subagging.fit import SubaggedGPFit
@@ -62,7 +62,7 @@ class SubaggedGP:
             "penalty": rule_or_number("penalty", self.penalty, ("bic",)),
             "nugget": rule_or_number("nugget", self.nugget, ("estimate",)),
         }
-        settle(self, checked | correlation_settings(self.correlation, self.power, "auto"))
+        set_fields(self, checked | correlation_settings(self.correlation, self.power, "auto"))
 
     def fit(
         self,

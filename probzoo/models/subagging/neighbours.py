@@ -8,10 +8,10 @@ import numpy as np
 import scipy  # its submodules load on first use
 from jax import Array
 
+from probzoo.engines.gp.batches import in_tiles, padded_runs
+from probzoo.engines.gp.likelihood import conditioned, pointwise
+from probzoo.engines.gp.nearby import krige_nearby
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.emulation.batches import in_tiles, padded_runs
-from probzoo.models.emulation.likelihood import conditioned, pointwise
-from probzoo.models.emulation.nearby import krige_nearby
 
 _ALL_UP_TO, _NEIGHBOURS = 4000, 192
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from probzoo.core.plotting import colours, literal
-from probzoo.models.emulation.plots import MAX_EFFECTS, draw_effects, main_effects, panels
+from probzoo.engines.gp.plots import MAX_EFFECTS, draw_effects, main_effects, panels
 
 if TYPE_CHECKING:
     from probzoo.models.subagging.fit import SubaggedGPFit

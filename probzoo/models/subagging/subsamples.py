@@ -6,8 +6,8 @@ import numpy as np
 import scipy  # its submodules load on first use
 
 from probzoo.core.errors import InputError
-from probzoo.models.emulation.batches import padded_size
-from probzoo.models.emulation.problem import MAX_DENSE_RUNS, Problem
+from probzoo.engines.gp.batches import padded_size
+from probzoo.engines.gp.problem import MAX_DENSE_RUNS, Problem
 
 if TYPE_CHECKING:
     from probzoo.models.subagging.model import SubaggedGP

@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from probzoo.engines.markov.chains import as_probabilities, stationary_start
 from probzoo.inference.quasi_newton import whitening
 from probzoo.kernels.hmm_chunks import MIN_PROBABILITY
-from probzoo.models.hmm.maximisation import stationary_start
-from probzoo.models.hmm.parameters import as_probabilities
 from probzoo.models.switching import maximisation
 from probzoo.models.switching.expectation import Expectation
 from probzoo.models.switching.parameters import Parameters

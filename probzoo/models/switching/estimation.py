@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from probzoo.core.running.scope import attainable
+from probzoo.engines.markov.chains import as_probabilities, stationary_start
 from probzoo.inference.em import Climb, run_em
 from probzoo.inference.quasi_newton import ascend
-from probzoo.models.hmm.maximisation import stationary_start
-from probzoo.models.hmm.parameters import as_probabilities
 from probzoo.models.switching.coordinates import Coordinates
 from probzoo.models.switching.expectation import Expectation, expect
 from probzoo.models.switching.maximisation import maximise

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from probzoo.models.hmm.maximisation import stationary_pull, stationary_start, update_stationary_chain
+from probzoo.engines.markov.chains import stationary_pull, stationary_start, update_stationary_chain
 from probzoo.models.switching.expectation import Expectation
 from probzoo.models.switching.parameters import Parameters
 

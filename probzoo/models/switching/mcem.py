@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from probzoo.core.checks import jax_key
-from probzoo.models.hmm.maximisation import stationary_start
+from probzoo.engines.markov.chains import stationary_start
 from probzoo.models.switching import gibbs
 from probzoo.models.switching.coordinates import Coordinates
 from probzoo.models.switching.estimation import Estimator, Solution

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from probzoo.core.checks import generator, one_of, settle, whole_number
+from probzoo.core.checks import generator, one_of, set_fields, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
@@ -77,7 +77,7 @@ class SwitchingAR:
             "restarts": None if self.restarts is None else whole_number("restarts", self.restarts, 1, 1000),
             "max_iter": whole_number("max_iter", self.max_iter, 1),
         }
-        settle(self, checked)
+        set_fields(self, checked)
 
     def fit(
         self,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from probzoo.core.padding import bucket, pad, runs
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import widened
 from probzoo.kernels.hmm_chunks import from_lanes
 from probzoo.models.switching.lanes import Tile, lane_held_out, lane_moments, lane_probs
@@ -141,7 +141,7 @@ class Panel:
     def _over_tiles(self, work: Callable[..., np.ndarray], parameters: Parameters, jobs: Jobs) -> np.ndarray:
         """`work` is one of the four methods below, and gets the jobs that fill one tile."""
         tiles = [Jobs._make(own[rows] for own in jobs) for rows in self._packed(self._chunks[jobs.subjects])]
-        return np.concatenate(spread(partial(work, parameters=parameters), tiles, self))
+        return np.concatenate(map_jobs(partial(work, parameters=parameters), tiles, self))
 
     def _sums(self, jobs: Jobs, parameters: Parameters) -> np.ndarray:
         output, firsts = self._smooth(lane_moments, parameters, jobs)

@@ -12,7 +12,7 @@ from probzoo.core.posterior import ModelPosterior, mixing_problem
 from probzoo.core.prediction import Prediction
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored
-from probzoo.models.hmm.maximisation import stationary_start
+from probzoo.engines.markov.chains import stationary_start
 from probzoo.models.switching import forecasting
 from probzoo.models.switching.fit import PARAMETERS, SwitchingARFit, checked_subjects, state_table
 from probzoo.models.switching.parameters import Parameters

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from probzoo.core.checks import float_array, not_negative, positive, shaped
 from probzoo.core.errors import InputError
 from probzoo.core.padding import bucket, pad, runs
-from probzoo.models.hmm.simulation import checked_chain, checked_lengths, draw_paths
+from probzoo.engines.markov.chains import checked_chain, checked_lengths, draw_paths
 from probzoo.models.switching.parameters import Parameters, free_weights
 
 _BURN_IN = 100

@@ -5,8 +5,7 @@ from itertools import count
 
 import numpy as np
 
-from probzoo.models.hmm.maximisation import stationary_start
-from probzoo.models.hmm.parameters import as_probabilities
+from probzoo.engines.markov.chains import as_probabilities, stationary_start
 from probzoo.models.switching.parameters import Parameters
 from probzoo.models.switching.problem import Problem
 

@@ -23,7 +23,7 @@ import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 import probzoo as pz
 from probzoo.inference import chains
-from probzoo.models.emulation import likelihood
+from probzoo.engines.gp import likelihood
 from probzoo.models.kriging import surface
 from tests.zoo import assert_same
 

@@ -12,7 +12,7 @@ import pytest
 import probzoo as pz
 from probzoo.cli.app import run
 from probzoo.core.running import worker
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.options import running
 from probzoo.datasets import _path_of
 
@@ -143,18 +143,18 @@ def test_a_command_reaches_the_scheduler(client, capsys):
 
 def test_a_client_serves_as_an_executor(client):
     with running(None, "float64", client):
-        assert spread(pow, [2, 3], 10) == [100, 1000]
+        assert map_jobs(pow, [2, 3], 10) == [100, 1000]
 
 
 def test_large_data_go_to_each_worker_once(monkeypatch):
     data, workers = np.arange(100_000.0), Workers(monkeypatch, 3)
     with running(None, "float64", workers):
         for first in range(0, 100, 20):
-            assert spread(np.take, range(first, first + 20), data) == list(range(first, first + 20))
+            assert map_jobs(np.take, range(first, first + 20), data) == list(range(first, first + 20))
         # Tasks cannot be addressed, so a copy may land on a worker that has one.
         assert 3 <= (copies := sum(size > data.nbytes for size in workers.sizes)) <= 6
         workers.memories[1].clear()
-        assert spread(np.take, range(300), data) == list(range(300))
+        assert map_jobs(np.take, range(300), data) == list(range(300))
     assert copies < sum(size > data.nbytes for size in workers.sizes) <= copies + 3
 
 
@@ -163,9 +163,9 @@ def test_a_process_pool_serves_and_passes_errors_on():
         ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
         running(None, "float64", pool),
     ):
-        assert spread(np.take, range(9), np.arange(10_000)) == list(range(9))
+        assert map_jobs(np.take, range(9), np.arange(10_000)) == list(range(9))
         with pytest.raises(IndexError):
-            spread(np.take, [1, 10**6], np.arange(10_000))
+            map_jobs(np.take, [1, 10**6], np.arange(10_000))
 
 
 def test_unusable_executors_are_refused():

@@ -8,7 +8,7 @@ from numpyro import handlers
 
 import probzoo as pz
 from probzoo.core.regression import as_regression
-from probzoo.models.emulation.problem import Problem
+from probzoo.engines.gp.problem import Problem
 from probzoo.models.subagging import neighbours, subsamples
 
 X, Y = pz.SubaggedGP().simulate(900, 3, coefficients=[1, -0.6, 0], seed=1)

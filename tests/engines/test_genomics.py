@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import probzoo as pz
-from probzoo.core.genome import chromosome_codes
-from probzoo.core.normalisation import normalised
+from probzoo.engines.genomics.loci import chromosome_codes
+from probzoo.engines.genomics.normalisation import normalised
 
 HELD = pz.Segmentation(
     centers=[0, 9], spreads=[1, 1], shapes=[3, 3], scales=[1, 1], transition=[[0.9, 0.1], [0.1, 0.9]]

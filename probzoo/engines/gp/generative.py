@@ -6,10 +6,10 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from probzoo.engines.gp.box import Box
+from probzoo.engines.gp.likelihood import MAX_NUGGET
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import least_nugget
-from probzoo.models.emulation.box import Box
-from probzoo.models.emulation.likelihood import MAX_NUGGET
 
 _REACH = 1e6  # of the priors that stand in for flat ones, in standard deviations of the response
 

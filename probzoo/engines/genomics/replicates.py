@@ -9,10 +9,10 @@ import pandas as pd
 
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
-from probzoo.core.genome import Loci, as_loci, without_places
 from probzoo.core.labels import storable, unused
-from probzoo.core.normalisation import normalised
 from probzoo.core.schema import Group
+from probzoo.engines.genomics.loci import Loci, as_loci, without_places
+from probzoo.engines.genomics.normalisation import normalised
 
 MAX_SUBJECTS, MAX_VALUES = 10_000_000, 100_000_000
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from probzoo.core.errors import InputError
 from probzoo.core.regression import Regression
+from probzoo.engines.gp.batches import padded_runs
+from probzoo.engines.gp.box import Box, first_twins
 from probzoo.kernels.kriging import Runs, least_nugget
-from probzoo.models.emulation.batches import padded_runs
-from probzoo.models.emulation.box import Box, first_twins
 
 MAX_DENSE_RUNS = 5000
 _SAME_OUTPUTS = 1e-5  # of the response's standard deviation

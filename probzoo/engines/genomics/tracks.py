@@ -14,9 +14,9 @@ import pandas as pd
 from probzoo.core.checks import one_of
 from probzoo.core.errors import InputError
 from probzoo.core.files import write_atomically
-from probzoo.core.genome import LOCI, Loci
 from probzoo.core.result import Result
 from probzoo.core.schema import Schema, Stored
+from probzoo.engines.genomics.loci import LOCI, Loci
 
 _UNKNOWN_CHROMOSOME = "chrUn"
 

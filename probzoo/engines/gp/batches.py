@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from probzoo.core.running.blas import serial_blas
-from probzoo.core.running.jobs import spread, thread_map
+from probzoo.core.running.jobs import map_jobs, thread_map
 from probzoo.core.running.options import running
+from probzoo.engines.gp.settings import ILL_CONDITIONED
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import Runs
-from probzoo.models.emulation.settings import ILL_CONDITIONED
 
 
 def padded_size(count: int) -> int:
@@ -48,7 +48,7 @@ def in_tiles(
     function: Callable[..., Any], size: int, *arrays: Any, tick: Callable[[], object] = lambda: None
 ) -> Any:
     """The same for predictions, which may go to an executor. So `function` must pickle."""
-    return _joined(lambda jobs: spread(_filled, jobs, function, tick=tick), size, arrays)
+    return _joined(lambda jobs: map_jobs(_filled, jobs, function, tick=tick), size, arrays)
 
 
 def _joined(run: Callable[[list[Any]], list[Any]], size: int, arrays: Any) -> Any:

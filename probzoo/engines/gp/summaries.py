@@ -8,8 +8,8 @@ import pandas as pd
 import scipy  # its submodules load on first use
 
 from probzoo.core.checks import tail_of
+from probzoo.engines.gp.box import Box
 from probzoo.inference.information import normal_quantile, scale_block
-from probzoo.models.emulation.box import Box
 
 
 def named(name: str, labels: Iterable[Any]) -> list[str]:

@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from probzoo.core.running.jobs import spread
+from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import current
-from probzoo.inference.restarts import Summits, climb
+from probzoo.engines.gp.batches import in_chunks
+from probzoo.inference import bfgs
+from probzoo.inference.bfgs import Maxima
 from probzoo.kernels import kriging
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import Conditioned, Runs
 from probzoo.kernels.lanes import over_lanes
-from probzoo.models.emulation.batches import in_chunks
 
 _SHORTEST = 1e-3  # length, in ranges of an input
 MAX_NUGGET = 100.0
@@ -44,7 +45,7 @@ def maximise(
     restricted: bool,
     tick: Callable[[int], Any],
     **options: Any,
-) -> Summits:
+) -> Maxima:
     """Climb in the logarithms of the lengths and of the nugget. `runs` has a leading axis of lanes."""
     at_once = lanes_at_once(runs.present.shape[1])
     if current().courier is not None and len(starts) > at_once:
@@ -52,19 +53,19 @@ def maximise(
         by_lane = runs, starts, np.broadcast_arrays(*bounds, starts)[:2], options.pop("curvatures", None)
         firsts = range(0, len(starts), at_once)
         jobs = [jax.tree.map(itemgetter(slice(first, first + at_once)), by_lane) for first in firsts]
-        ends = spread(partial(_climb_apart, correlation, restricted, options), jobs, tick=partial(tick, 1))
-        return Summits._make(map(np.concatenate, zip(*ends, strict=True)))
+        ends = map_jobs(partial(_climb_apart, correlation, restricted, options), jobs, tick=partial(tick, 1))
+        return Maxima._make(map(np.concatenate, zip(*ends, strict=True)))
 
     def objective(logs: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tick(1)
         return scores(correlation, runs, restricted, logs, lanes)
 
-    return climb(objective, starts, *bounds, **options)
+    return bfgs.maximise(objective, starts, *bounds, **options)
 
 
-def _climb_apart(correlation: Correlation, restricted: bool, options: dict[str, Any], job: Any) -> Summits:
+def _climb_apart(correlation: Correlation, restricted: bool, options: dict[str, Any], job: Any) -> Maxima:
     runs, starts, bounds, curvatures = job
-    return climb(
+    return bfgs.maximise(
         partial(scores, correlation, runs, restricted), starts, *bounds, curvatures=curvatures, **options
     )
 
@@ -76,7 +77,7 @@ def maximise_pooled(
     bounds: tuple[np.ndarray, np.ndarray],
     tick: Callable[[int], Any],
     **options: Any,
-) -> Summits:
+) -> Maxima:
     """From each start, climb the mean of the restricted log-likelihoods of all the lanes of `runs`."""
     count = len(runs.present)
 
@@ -86,7 +87,7 @@ def maximise_pooled(
         values, gradients = scores(correlation, runs, True, np.repeat(logs, count, 0), lanes)
         return values.reshape(-1, count).mean(1), gradients.reshape(len(logs), count, -1).mean(1)
 
-    return climb(objective, starts, *bounds, **options)
+    return bfgs.maximise(objective, starts, *bounds, **options)
 
 
 def pooled_information(correlation: Correlation, runs: Runs, logs: np.ndarray) -> np.ndarray:

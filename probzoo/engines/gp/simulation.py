@@ -10,9 +10,9 @@ from probzoo.core.checks import float_array, number_between, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.regression import MAX_VALUES, as_matrix
 from probzoo.core.running.scope import float64
+from probzoo.engines.gp.box import MAX_INPUTS
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.orthogonal import trend_part
-from probzoo.models.emulation.box import MAX_INPUTS
 
 _MAX_EXACT = 5000
 _WAVES, _ROWS = 2000, 2000

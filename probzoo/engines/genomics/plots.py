@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from probzoo.core.genome import Loci
 from probzoo.core.plotting import literal
+from probzoo.engines.genomics.loci import Loci
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

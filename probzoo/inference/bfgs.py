@@ -14,14 +14,14 @@ Objective = Callable[[Points, Int[np.ndarray, "lanes"]], tuple[Float[np.ndarray,
 _LONGEST_STEP, _SHORTEST_STEP = 2.0, 1e-3
 
 
-class Summits(NamedTuple):
+class Maxima(NamedTuple):
     points: Points
     values: Float[np.ndarray, "lanes"]  # minus infinity where a start could not be evaluated
     converged: Bool[np.ndarray, "lanes"]
     curvatures: Curvatures
 
 
-def climb(
+def maximise(
     objective: Objective,
     starts: Points,
     lower: np.ndarray,
@@ -30,7 +30,7 @@ def climb(
     curvatures: Curvatures | None = None,
     tol: float = 1e-4,
     max_iter: int = 300,
-) -> Summits:
+) -> Maxima:
     """Maximise within bounds by BFGS with a trust radius, in coordinates where a unit step is large.
 
     A lane stops once its Newton step would gain less than `tol`, or once steps of 0.001 fail, as they do
@@ -57,7 +57,7 @@ def climb(
         radii[lanes] = np.where(better, np.clip(2 * taken, radii[lanes], _LONGEST_STEP), taken / 3)
         moved = lanes[better]
         points[moved], values[moved], slopes[moved] = trials[better], new_values[better], new_slopes[better]
-    return Summits(points, values, done & np.isfinite(values), curvatures)
+    return Maxima(points, values, done & np.isfinite(values), curvatures)
 
 
 def _finite(values: np.ndarray, slopes: Points) -> tuple[np.ndarray, Points]:

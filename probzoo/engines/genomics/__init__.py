@@ -1,0 +1,1 @@
+"""Data along a genome: coordinates, replicates, normalisation and tracks."""

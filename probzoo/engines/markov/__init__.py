@@ -1,0 +1,1 @@
+"""Hidden Markov chains with any emission: EM with restarts, Gibbs sampling and decoding."""
