@@ -1,4 +1,8 @@
-"""Batches of factorisations."""
+"""Lanes and chunks, the two ways in which work is batched.
+
+A *lane* is one of several independent problems, such as restarts, chains or sequences, that one compiled
+call advances in step. A *chunk* is a run of consecutive rows or times that is handled in one piece.
+"""
 
 from collections.abc import Callable
 from typing import Any

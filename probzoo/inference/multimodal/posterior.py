@@ -8,7 +8,7 @@ import pandas as pd
 
 from probzoo.core.plotting import colours, literal, new_figure, unboxed
 from probzoo.core.posterior import Posterior, flatten
-from probzoo.core.schema import Converted, Schema, Stored
+from probzoo.core.schema import Converted, Schema, Stored, with_caches
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,7 +90,7 @@ class SAMCPosterior(Posterior):
         named = {
             kind: dict(zip(names, attributes[kind], strict=True)) for kind in ("draws", "weighted_draws")
         }
-        return cls(**attributes | named)
+        return with_caches(cls, attributes | named)
 
 
 _NUMBERS = ("evaluations", "acceptance_rate", "nan_proposals")
