@@ -10,9 +10,9 @@ from jax import Array, lax
 from jaxtyping import PRNGKeyArray
 
 from probzoo.core.progress import progress_bar
-from probzoo.core.running.checkpoints import carried
+from probzoo.core.running.checkpoints import checkpointed_step
 from probzoo.core.running.jobs import map_jobs
-from probzoo.core.running.scope import widened
+from probzoo.core.running.scope import to_host
 from probzoo.inference.sweeps import Sampler
 
 # Steps in one compiled call. Between calls the bar moves and Ctrl-C is heard.
@@ -43,12 +43,12 @@ def run_chains(
         jobs = [(keep, own, state, first) for own, state in zip(keys, states, strict=True)]
         outcomes = map_jobs(_advance, jobs, build, data)
         wanted = slice(max(warmup - first, 0), warmup + draws - first)
-        block = [widened(np.array([own[name] for _, own in outcomes])[:, wanted]) for name in keep]
+        block = [to_host(np.array([own[name] for _, own in outcomes])[:, wanted]) for name in keep]
         return [state for state, _ in outcomes], block
 
     with progress_bar("Sampling", warmup + draws, progress) as bar:
         for first in range(0, warmup + draws, _BLOCK):
-            states, block = carried(partial(advance, first), states)
+            states, block = checkpointed_step(partial(advance, first), states)
             kept.append(digest(dict(zip(keep, block, strict=True))))
             bar.update(min(_BLOCK, warmup + draws - first))
     return {name: np.concatenate([block[name] for block in kept], axis=1) for name in kept[0]}

@@ -46,7 +46,7 @@ def resuming(path: Checkpoint, *identity: Any) -> Iterator[None]:
         return
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"checkpoint must be the path of a file, not {path!r:.40}.")
-    with closing(_Journal(Path(path), (__version__, current().wide, identity))) as journal:
+    with closing(_Journal(Path(path), (__version__, current().x64, identity))) as journal:
         token = _journal.set(journal)
         try:
             yield
@@ -59,12 +59,12 @@ def resuming(path: Checkpoint, *identity: Any) -> Iterator[None]:
             _journal.reset(token)
 
 
-def recorded(compute: Callable[[], Sequence[Any]]) -> Arrays:
+def checkpointed(compute: Callable[[], Sequence[Any]]) -> Arrays:
     """The arrays that `compute` returns. It must change nothing else, and draw from no generator."""
-    return carried(lambda _: (None, compute()), None)[1]
+    return checkpointed_step(lambda _: (None, compute()), None)[1]
 
 
-def carried(compute: Callable[[Any], tuple[Any, Sequence[Any]]], state: Any) -> tuple[Any, Arrays]:
+def checkpointed_step(compute: Callable[[Any], tuple[Any, Sequence[Any]]], state: Any) -> tuple[Any, Arrays]:
     """The same for a step from one state to the next. Only the latest state is saved: use it for no more."""
     journal = None if current().in_job else _journal.get()  # jobs end in no fixed order
     if journal is not None and (replayed := journal.replay(state)) is not None:

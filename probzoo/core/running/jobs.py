@@ -1,4 +1,4 @@
-"""Independent jobs, spread over the cores and the local devices, or over an executor."""
+"""Independent jobs, shared among the cores and the local devices, or sent to an executor."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -29,9 +29,9 @@ def map_jobs(
     they must not change. `tick` is called here, once for each job that ends.
     """
     scope = current()
-    if scope.courier is None or len(jobs) < 2:
+    if scope.dispatcher is None or len(jobs) < 2:
         return thread_map(partial(function, *shared), jobs, tick)
-    return scope.courier.map(function, jobs, shared, scope.wide, tick)
+    return scope.dispatcher.map(function, jobs, shared, scope.x64, tick)
 
 
 def thread_map(
@@ -41,7 +41,7 @@ def thread_map(
     scope, outcomes = current(), []
 
     def run(number: int) -> Outcome:
-        with within(Scope((scope.devices[number % len(scope.devices)],), scope.wide, in_job=True)):
+        with within(Scope((scope.devices[number % len(scope.devices)],), scope.x64, in_job=True)):
             return jax.block_until_ready(function(jobs[number]))
 
     alone = len(jobs) == 1 or scope.in_job

@@ -11,8 +11,8 @@ import numpy as np
 from probzoo.core.checks import one_of
 from probzoo.core.errors import InputError
 from probzoo.core.noise import robust_scale
-from probzoo.core.running.courier import Courier
-from probzoo.core.running.scope import Scope, able, current, usual_devices, within
+from probzoo.core.running.executors import Dispatcher
+from probzoo.core.running.scope import Scope, current, default_devices, devices_with_precision, within
 
 _FLOAT32_RANGE = 1e4  # in steps from point to point. That leaves three digits for the noise
 
@@ -21,20 +21,20 @@ def running(
     device: Any, precision: Any, executor: Executor | None, needs_float64: str = ""
 ) -> AbstractContextManager[None]:
     """`needs_float64` says why float32 cannot be trusted, if so."""
-    wide = one_of("precision", precision, ("float64", "float32")) == "float64"
-    if needs_float64 and not wide:
+    x64 = one_of("precision", precision, ("float64", "float32")) == "float64"
+    if needs_float64 and not x64:
         raise InputError(f"This model cannot be trusted in float32: {needs_float64}. Use float64.")
-    devices = usual_devices() if device is None else _named(device)
-    usable, platform = able(devices, wide), None if device is None else devices[0].platform
+    devices = default_devices() if device is None else _named(device)
+    usable, platform = devices_with_precision(devices, x64), None if device is None else devices[0].platform
     if device is not None and usable != devices:
         mend = "Use the device 'cpu'" if needs_float64 else "Set precision to 'float32'"
         raise InputError(f"A TPU has no float64. {mend}.")
-    return within(Scope(usable, wide, None if executor is None else Courier(executor, platform)))
+    return within(Scope(usable, x64, None if executor is None else Dispatcher(executor, platform)))
 
 
 def check_float32(values: np.ndarray, name: str) -> None:
     """Refuse a series whose noise would be lost beside its range."""
-    if current().wide:
+    if current().x64:
         return
     if (ratio := (np.nanmax(values) - np.nanmin(values)) / robust_scale(np.diff(values))) > _FLOAT32_RANGE:
         raise InputError(

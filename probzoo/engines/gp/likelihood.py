@@ -48,7 +48,7 @@ def maximise(
 ) -> Maxima:
     """Climb in the logarithms of the lengths and of the nugget. `runs` has a leading axis of lanes."""
     at_once = lanes_at_once(runs.present.shape[1])
-    if current().courier is not None and len(starts) > at_once:
+    if current().dispatcher is not None and len(starts) > at_once:
         # Here the lanes climb in step, which keeps all cores busy. On workers each few make the whole climb.
         by_lane = runs, starts, np.broadcast_arrays(*bounds, starts)[:2], options.pop("curvatures", None)
         firsts = range(0, len(starts), at_once)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from probzoo.core.checks import jax_key
-from probzoo.core.running.checkpoints import recorded
+from probzoo.core.running.checkpoints import checkpointed
 from probzoo.inference.multimodal.descent import descend
 from probzoo.inference.multimodal.target import Target
 from probzoo.inference.multimodal.tuning import BANDS, DESIRED, Tuning, with_gaps_filled
@@ -60,7 +60,7 @@ def run_stages(
     def advance(plateau: float, iteration: int = 0) -> tuple[Any, Draws, np.ndarray]:
         nonlocal positions, energies, nans
         given = jax_key(rng), tuning, positions, theta, plateau, iteration
-        *arrays, thetas = recorded(lambda: jax.tree.leaves(compiled(*given)))
+        *arrays, thetas = checkpointed(lambda: jax.tree.leaves(compiled(*given)))
         state, draws = SAMCState._make(arrays[:-3]), Draws._make(arrays[-3:])
         positions, energies, nans = state.position.copy(), -state.log_density, nans + int(state.nans.sum())
         tick()

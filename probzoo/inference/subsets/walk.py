@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from probzoo.core.checks import jax_key
-from probzoo.core.running.checkpoints import recorded
+from probzoo.core.running.checkpoints import checkpointed
 from probzoo.core.running.jobs import map_jobs
 from probzoo.inference.partitions import Partition
 from probzoo.inference.population import SAMCState, decaying_gain, pop_samc
@@ -94,7 +94,7 @@ class Walk:
             outcomes = jax.device_get(map_jobs(_job, jobs, self.space))
             return [np.concatenate(parts) for parts in zip(*outcomes, strict=True)]
 
-        theta, *arrays = recorded(moved)
+        theta, *arrays = checkpointed(moved)
         kept = Round._make(array.reshape(WALKERS, *array.shape[2:]) for array in arrays)
         self.members, self.theta = kept.members[:, -1], self.shared(theta.reshape(WALKERS, -1))
         if self.archive is None:

@@ -10,7 +10,7 @@ from jax import Array
 
 from probzoo.core.padding import bucket, pad
 from probzoo.core.running.jobs import map_jobs
-from probzoo.core.running.scope import attainable, on_cpu, widened
+from probzoo.core.running.scope import attainable, on_cpu, to_host
 from probzoo.kernels.hmm_chunks import from_lanes
 from probzoo.models.hmm import tiles
 from probzoo.models.hmm.parameters import Parameters, Statistics
@@ -105,7 +105,7 @@ class Smoother:
 
 def _alone(wanted: tiles.Output, unlinked: bool, cut: list[tiles.Tile], batch: Parameters) -> np.ndarray:
     if not unlinked:
-        return widened(getattr(tiles.smooth_whole(batch, cut[0]), wanted))
+        return to_host(getattr(tiles.smooth_whole(batch, cut[0]), wanted))
     flat = (np.ones((1, batch.means.shape[1], _TILE_SIZE // _LONG_CHUNK)),) * 2
     return _linked(wanted, batch, cut, (0, flat, flat))[0]
 
@@ -114,7 +114,7 @@ def _linked(
     wanted: tiles.Output, batch: Parameters, cut: list[tiles.Tile], job: tuple[Any, ...]
 ) -> tuple[np.ndarray, float]:
     output, error = tiles.smooth_tile(wanted, batch, cut[job[0]], *job[1:])
-    return widened(output), np.asarray(error).sum()
+    return to_host(output), np.asarray(error).sum()
 
 
 def _guess(window: int, batch: Parameters, cut: list[tiles.Tile], number: int) -> Array:

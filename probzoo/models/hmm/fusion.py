@@ -21,7 +21,7 @@ from jax import Array
 from jaxtyping import Float
 
 from probzoo.core.errors import InputError
-from probzoo.core.running.scope import widened
+from probzoo.core.running.scope import to_host
 from probzoo.inference.em import run_em
 from probzoo.inference.fused_lasso import fuse_chain
 from probzoo.kernels.penalties import PENALTIES
@@ -112,7 +112,7 @@ def _fuse(
         filled = np.minimum(np.arange(len(strengths)), len(rows) - 1)
         arguments = old.take(filled), statistics.take(filled), strengths[rows][filled]
         outcome = _pull_together(*arguments, factors / unit, weight, penalty)
-        means, scales, costs = (widened(array)[: len(rows)] for array in outcome)
+        means, scales, costs = (to_host(array)[: len(rows)] for array in outcome)
         chain = estimator.update_chain(old, statistics._replace(firsts=statistics.firsts + _EMPTYING_COST))
         new = Parameters(means, np.maximum(scales, trace.least_scales(means)), *chain)
         objectives = statistics.log_likelihood + _EMPTYING_COST * np.log(old.initial).sum(1) - costs

@@ -198,7 +198,7 @@ class HMM:
                 not automatic,
             )
             solution, scores = self._solve(search, most)
-        rough = not current().wide
+        rough = not current().x64
         with float64():
             if rough and not solution.held_back:
                 solution = search.estimator(solution.states).climb(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from probzoo.core.running.checkpoints import recorded
+from probzoo.core.running.checkpoints import checkpointed
 from probzoo.core.running.jobs import map_jobs, thread_map
 from probzoo.inference.em import Climb, run_em
 from probzoo.inference.information import standard_errors
@@ -82,7 +82,7 @@ def _climb(
         return list(map(np.array, zip(*map(updated, points, each, by_point), strict=True)))
 
     def step(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        objectives, updates, by_products = recorded(partial(advance, points))
+        objectives, updates, by_products = checkpointed(partial(advance, points))
         return objectives, updates, by_products
 
     def settled(state: Climb) -> np.ndarray:

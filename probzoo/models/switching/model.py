@@ -180,7 +180,7 @@ class SwitchingAR:
         check_float32(data.values, data.name)
         with serial_blas(), progress_bar("Fitting", None, progress) as bar:
             estimator = Estimator(problem, self.max_iter, bar.update)
-            solution, rough = self._solve(estimator, rng), not current().wide
+            solution, rough = self._solve(estimator, rng), not current().x64
             with float64():
                 solution = estimator.climb(solution.parameters) if rough else solution
                 solution = _in_order(problem, estimator.without_needless_effects(solution))

@@ -8,7 +8,7 @@ import numpy as np
 
 from probzoo.core.padding import bucket, pad, runs
 from probzoo.core.running.jobs import map_jobs
-from probzoo.core.running.scope import widened
+from probzoo.core.running.scope import to_host
 from probzoo.kernels.hmm_chunks import from_lanes
 from probzoo.models.switching.lanes import Tile, lane_held_out, lane_moments, lane_probs
 from probzoo.models.switching.parameters import Parameters
@@ -166,7 +166,7 @@ class Panel:
         owners = pad(np.repeat(np.arange(len(chunks)), chunks), self._lanes, 0)
         tile = self._tile(jobs.subjects, self._lanes)
         output = compiled(parameters.take(jobs.sets[owners]), jobs.effects[owners], tile)
-        return widened(output), np.cumsum(chunks) - chunks
+        return to_host(output), np.cumsum(chunks) - chunks
 
     def _in_time(self, output: Any, firsts: np.ndarray, jobs: Jobs) -> Any:
         return from_lanes(output)[runs(firsts * self.steps, self.lengths[jobs.subjects])]

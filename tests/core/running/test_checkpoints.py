@@ -14,7 +14,7 @@ import pytest
 import probzoo as pz
 from probzoo.cli.app import run
 from probzoo.core.running import checkpoints
-from probzoo.core.running.checkpoints import recorded, resuming
+from probzoo.core.running.checkpoints import checkpointed, resuming
 from probzoo.datasets import _path_of
 from tests.zoo import assert_resumes, assert_same
 
@@ -122,7 +122,9 @@ def test_a_full_disk_keeps_the_steps_so_far(tmp_path, monkeypatch):
 
     def steps():
         with resuming(tmp_path / "run.checkpoint"):
-            return [recorded(lambda n=n: computed.append(n) or [np.full(2000, n)])[0][0] for n in range(20)]
+            return [
+                checkpointed(lambda n=n: computed.append(n) or [np.full(2000, n)])[0][0] for n in range(20)
+            ]
 
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, limits[1]))

@@ -80,7 +80,7 @@ def test_absent_devices_are_refused(device, message):
 
 def test_float64_keeps_off_a_tpu(monkeypatch):
     tpus = (SimpleNamespace(platform="tpu"),)
-    monkeypatch.setattr(options, "usual_devices", lambda: tpus)
+    monkeypatch.setattr(options, "default_devices", lambda: tpus)
     monkeypatch.setattr(options, "_named", lambda _: tpus)
     with options.running(None, "float64", None):
         assert current().devices[0].platform == "cpu"

@@ -11,7 +11,7 @@ import pytest
 
 import probzoo as pz
 from probzoo.cli.app import run
-from probzoo.core.running import worker
+from probzoo.core.running import executors
 from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.options import running
 from probzoo.datasets import _path_of
@@ -21,13 +21,13 @@ class Workers(Executor):
     """Workers that take tasks in turn, each with a memory of its own. It counts what it is sent."""
 
     def __init__(self, monkeypatch, count):
-        self.monkeypatch, self.memories = monkeypatch, [type(worker._kept)() for _ in range(count)]
+        self.monkeypatch, self.memories = monkeypatch, [type(executors._cache)() for _ in range(count)]
         self.sizes = []
 
     def submit(self, function, *arguments):
         number = len(self.sizes) % len(self.memories)
         self.sizes.append(sum(len(part) for part in arguments if part is not None))
-        self.monkeypatch.setattr(worker, "_kept", self.memories[number])
+        self.monkeypatch.setattr(executors, "_cache", self.memories[number])
         future = Future()
         future.set_result(function(*arguments)._replace(worker=str(number)))
         return future
@@ -135,10 +135,10 @@ def test_a_command_reaches_the_scheduler(client, capsys):
     command = ["mrfa", str(_path_of("hall")), "--response", "temperature", "--max-order", "1"]
     assert run(command) == 0
     serial = capsys.readouterr().out
-    client.run(lambda: __import__("probzoo.core.running.worker").core.running.worker._kept.clear())
+    client.run(lambda: __import__("probzoo.core.running.executors").core.running.executors._cache.clear())
     assert run([*command, "--scheduler", client.scheduler.address]) == 0
     assert capsys.readouterr().out == serial
-    assert any(client.run(lambda: len(__import__("probzoo").core.running.worker._kept)).values())
+    assert any(client.run(lambda: len(__import__("probzoo").core.running.executors._cache)).values())
 
 
 def test_a_client_serves_as_an_executor(client):
