@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+Bounds = Int[Any, "*#shape"] | int
+
 
 class Conditional(NamedTuple):
     """variance ~ InverseGamma(shape, scale), and mean | variance ~ N(center, variance / count)."""
@@ -27,7 +29,7 @@ class Segments(NamedTuple):
     least_variance: Any
     length: Any
 
-    def conditional(self, starts: Int[Any, "*shape"], ends: Int[Any, "*shape"]) -> Conditional:
+    def conditional(self, starts: Bounds, ends: Bounds) -> Conditional:
         """The posterior of each segment's parameters."""
         xp = self.sums.__array_namespace__()
         lengths, parts = xp.maximum(ends - starts, 1), self.sums[ends] - self.sums[starts]
@@ -38,7 +40,7 @@ class Segments(NamedTuple):
         scale = self.prior.scale + (scatter + self.prior.count * center * average) / 2
         return Conditional(center, count, self.prior.shape + lengths / 2, scale)
 
-    def log_marginal(self, starts: Int[Any, "*shape"], ends: Int[Any, "*shape"]) -> Float[Any, "*shape"]:
+    def log_marginal(self, starts: Bounds, ends: Bounds) -> Float[Any, "*shape"]:
         """log p(y[s:t]) = log_constants[t - s] - shape log(scale), and zero for an empty segment."""
         xp = self.sums.__array_namespace__()
         _, _, shape, scale = self.conditional(starts, ends)

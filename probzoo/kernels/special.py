@@ -11,9 +11,9 @@ _SHIFT = 4  # Stirling's series is good to 1e-10 from 5 on
 
 
 @jax.custom_jvp
-def log(x: Array) -> Array:
+def log(x: Array | float) -> Array:
     """For finite x > 0: with x = 2^e m and s = (m - 1) / (m + 1), log x = e log 2 + 2 (s + s^3 / 3 + ...)."""
-    if x.dtype != jnp.float64:
+    if jnp.result_type(x) != jnp.float64:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # the bits of sqrt(1/2), so that m is near 1
