@@ -1,8 +1,9 @@
 # Each target sets up a virtual environment of its own. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 INSTALL = -m pip install --quiet --disable-pip-version-check
+WORKERS = --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test lint test-interface experiments
+.PHONY: demo test test-slow lint test-interface experiments
 
 # An ordinary install, made anew each time, so that the demo shows what a user gets.
 demo:
@@ -11,7 +12,10 @@ demo:
 	.venv-demo/bin/probzoo demo --out run/demo
 
 test: .venv-test/ready
-	.venv-test/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --durations 5
+	.venv-test/bin/pytest $(WORKERS) --quick-compiler --durations 5
+
+test-slow: .venv-test/ready
+	.venv-test/bin/pytest $(WORKERS) -m slow --durations 5
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
@@ -22,7 +26,7 @@ lint: .venv-test/ready
 # With PYTHON set to 3.12 or newer, this gets the newest JAX and ArviZ 1.x.
 test-interface: .venv-interface/ready
 	.venv-interface/bin/python -c "import arviz, jax; print('JAX', jax.__version__, 'ArviZ', arviz.__version__)"
-	.venv-interface/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile -m interface
+	.venv-interface/bin/pytest $(WORKERS) -m "interface and not slow"
 
 # For example: make experiments ONLY=hmm.speed
 experiments: .venv-experiments/ready

@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 from pathlib import Path
 
@@ -6,13 +7,14 @@ import pytest
 from hypothesis import settings
 from jaxtyping import install_import_hook
 
-from tests import compiling
+from tests import compiling, grouping
 
 # Every call of a kernel checks the shapes in its annotations.
 install_import_hook("probzoo.kernels", "beartype.beartype")
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+_tests_run = itertools.count()
 
 
 def pytest_addoption(parser):
@@ -27,6 +29,11 @@ def pytest_configure(config):
         compiling.share_cache(config)
         if config.getoption("--quick-compiler"):
             compiling.optimise_less()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    grouping.group_by_model(items)
 
 
 @pytest.fixture(scope="session")
@@ -64,13 +71,13 @@ def _private_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def _release_compiled_code():
     """Each compiled function takes some memory maps, and past Linux's usual 65,530 the compiler crashes."""
     import jax
 
     maps = Path("/proc/self/maps")
-    if maps.exists() and len(maps.read_bytes().splitlines()) > 20_000:
+    if next(_tests_run) % 10 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
 

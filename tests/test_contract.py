@@ -2,10 +2,11 @@
 
 import copy
 import dataclasses
+import multiprocessing
 import subprocess
 import sys
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -24,7 +25,6 @@ from experiments.zoo.stopwatch import compilations
 from probzoo.cli.app import app
 from tests.zoo import METHODS, ZOO, assert_agree, assert_resumes, assert_same, result_of, run
 
-pytestmark = pytest.mark.interface
 every_model = pytest.mark.parametrize("name", ZOO)
 every_result = pytest.mark.parametrize(("name", "method"), METHODS)
 every_posterior = pytest.mark.parametrize("name", [name for name, method in METHODS if method == "sample"])
@@ -44,11 +44,11 @@ TOO_MANY_ROWS = {
 }
 
 
-def in_new_process(script, *arguments):
-    command = [sys.executable, "-c", script, *map(str, arguments)]
-    finished = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
-    assert finished.returncode == 0, finished.stderr
-    return finished.stdout
+@pytest.fixture(scope="session")
+def other_process():
+    """One that has fitted nothing."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        yield process
 
 
 def test_every_model_and_command_is_under_contract():
@@ -74,17 +74,16 @@ def test_fit_has_what_was_promised(name):
 
 
 @every_result
+@pytest.mark.interface
 def test_result_reports_and_plots(name, method):
     result = result_of(name, method)
     assert result.converged is True
     wide, narrow = result.summary(), result.summary(level=0.5)
     assert np.isfinite(wide.to_numpy()).all()
-    # Counts, and coefficients that may be exactly zero, can have quantiles that tie.
-    for margin, end in (
-        (narrow["lower"] - wide["lower"], "lower"),
-        (wide["upper"] - narrow["upper"], "upper"),
-    ):
-        may_tie = (name in ("changepoint", "select", "segment", "chip", "poptest")) & (wide[end] % 1 == 0)
+    for end, sign, bound in (("lower", 1, 0), ("upper", -1, 1)):
+        # Quantiles of a count tie, and so do intervals that are cut off at a share's bounds. No others may.
+        may_tie = (wide.index == "count") | ((wide.index == "null_share") & (wide[end] == bound))
+        margin = sign * (narrow[end] - wide[end])
         assert ((margin > 0) | ((margin == 0) & may_tie)).all()
     assert not result.table().isna().any(axis=None)
     figure = result.plot()
@@ -94,6 +93,7 @@ def test_result_reports_and_plots(name, method):
 
 
 @every_result
+@pytest.mark.interface
 def test_same_seed_gives_same_result(name, method):
     with ThreadPoolExecutor(2) as executor:
         assert_same(result_of(name, method), run(name, method, device="cpu", executor=executor))
@@ -150,6 +150,7 @@ def test_other_seed_gives_other_draws(name):
 
 
 @every_result
+@pytest.mark.interface
 def test_second_run_of_the_same_shape_compiles_nothing(name, method):
     result_of(name, method).summary(), result_of(name, method).table()
     with compilations() as seen:
@@ -161,17 +162,19 @@ def test_second_run_of_the_same_shape_compiles_nothing(name, method):
 
 
 @every_result
-def test_saved_result_opens_whole_in_a_new_process(name, method, tmp_path):
+@pytest.mark.interface
+def test_saved_result_opens_whole_in_another_process(name, method, tmp_path, other_process):
     result = result_of(name, method)
     result.save(tmp_path / "first.nc")
-    script = "import sys, probzoo as pz; r = pz.load(sys.argv[1]); r.plot(); r.save(sys.argv[2])"
-    in_new_process(script, tmp_path / "first.nc", tmp_path / "second.nc")
+    script = "import probzoo as pz; r = pz.load(first); r.plot().clear(); r.save(second)"
+    other_process.submit(exec, script, {key: tmp_path / f"{key}.nc" for key in ("first", "second")}).result()
     assert_same(result, pz.load(tmp_path / "second.nc"))
     with xarray.open_datatree(tmp_path / "first.nc", engine="h5netcdf") as tree:
         assert tree.attrs["probzoo_format"] == 1
 
 
 @every_model
+@pytest.mark.interface
 def test_numpyro_function_is_a_generative_model(name):
     model, arguments = ZOO[name].model.numpyro_model, ZOO[name].simulate(0)
     sites = handlers.trace(handlers.seed(model, 0)).get_trace(*arguments)
@@ -212,20 +215,23 @@ def test_model_is_immutable_and_data_are_copied(name):
     assert_same(fit, result_of(name, "fit"))
 
 
-@every_model
-def test_global_settings_are_left_alone(name):
+def test_global_settings_are_left_alone():
     script = """
 import os, sys, jax, numpy as np
-before = dict(jax.config.values), dict(os.environ), np.geterr(), np.random.get_state()[1].tolist()
+def settings():
+    return dict(jax.config.values), dict(os.environ), np.geterr(), np.random.get_state()[1].tolist()
+before = settings()
 from tests.zoo import ZOO
-entry = ZOO[sys.argv[1]]
-fit = entry.model.fit(*entry.simulate(0))
-fit.summary(), fit.table()
-assert not {"arviz", "matplotlib"} & set(sys.modules), "slow imports must wait until they are needed"
-assert before == (dict(jax.config.values), dict(os.environ), np.geterr(), np.random.get_state()[1].tolist())
-assert jax.numpy.ones(1).dtype == "float32"
+for name, entry in ZOO.items():
+    fit = entry.model.fit(*entry.simulate(0))
+    fit.summary(), fit.table()
+    assert not {"arviz", "matplotlib"} & set(sys.modules), f"{name} made a slow import before it was needed"
+    assert before == settings(), name
+    assert jax.numpy.ones(1).dtype == "float32", name
 """
-    in_new_process(script, name)
+    command = [sys.executable, "-c", script]
+    finished = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])
+    assert finished.returncode == 0, finished.stderr
 
 
 @every_posterior
@@ -235,6 +241,7 @@ def test_too_many_draws_are_refused(name):
 
 
 @every_posterior
+@pytest.mark.interface
 def test_arviz_accepts_the_posterior(name):
     import arviz as az
 
@@ -243,8 +250,15 @@ def test_arviz_accepts_the_posterior(name):
     theirs = az.summary(exported, round_to="none")
     assert sorted(theirs.index) == sorted(ours.index)
     np.testing.assert_allclose(theirs.loc[ours.index, ["mean", "sd"]].astype(float), ours[["mean", "sd"]])
-    np.testing.assert_allclose(theirs.loc[ours.index, "ess_bulk"].astype(float), ours["ess"], rtol=0.35)
+    # ArviZ splits the chains, so its effective size is another estimate of ours. With a window of three
+    # autocorrelation times, the relative error of one is sqrt(12 / size) (Madras and Sokal, 1988).
+    error = np.sqrt(12 / ours["ess"].clip(lower=100))
+    assert (np.abs(theirs.loc[ours.index, "ess_bulk"].astype(float) / ours["ess"] - 1) < error).all()
     assert az.plot_trace(exported) is not None
-    # A point that could be a segment of its own, or sits at a change, really is influential.
+    # LOO's weights have a mean, and so k < 1, except beside the edge of a segment: there one point decides
+    # which segment it is in. So the two neighbours of each edge are excused, up to a twentieth of the points.
     shapes = az.loo(exported, pointwise=True).pareto_k.values
-    assert np.quantile(shapes, 0.95 if name in ("changepoint", "segment", "chip") else 1) < 1
+    edges = {"changepoint": 1, "segment": 1, "chip": 2}.get(name, 0) * np.mean(
+        posterior.draws.get("count", 0)
+    )
+    assert np.count_nonzero(~(shapes < 1)) <= min(2 * edges, len(shapes) / 20)

@@ -16,6 +16,11 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block of code, and the block of output right after it, if there is one.
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
+EXAMPLES = [
+    pytest.param(page, marks=[pytest.mark.interface] * (page.name == "README.md"), id=page.name)
+    for page in PAGES
+    if EXAMPLE.search(page.read_text())
+]
 FILES = {
     "trace.csv": "hopping",
     "probe.csv": "probe",
@@ -29,9 +34,8 @@ FILES = {
 }
 
 
-@pytest.mark.interface
 @pytest.mark.filterwarnings("ignore:Screening left out 1 of the 8")  # the example has a bad trace on purpose
-@pytest.mark.parametrize("page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, dataset in FILES.items():
