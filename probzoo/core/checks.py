@@ -104,7 +104,7 @@ def positive(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def probabilities(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     probs = shaped(name, values, shape)
-    if (probs < 0).any() or not np.allclose(probs.sum(-1), 1, atol=1e-3):
+    if (probs < 0).any() or not np.allclose(probs.sum(-1), 1, atol=1e-3):  # as typed, such as 0.333
         raise InputError(f"{name} must be non-negative, with rows that sum to 1.")
     return probs / probs.sum(-1, keepdims=True)
 

@@ -17,9 +17,9 @@ from probzoo.core.schema import Group, Stored
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAX_R_HAT = 1.05
-_MIN_ESS = 100
-_MAX_KEPT_VALUES = 200_000_000
+_MAX_R_HAT = 1.05  # the chains' means then differ by about a third of the posterior's sd
+_MIN_ESS = 100  # a mean's Monte Carlo error is then a tenth of the posterior's sd
+_MAX_KEPT_VALUES = 200_000_000  # 1.6 GB
 _MAX_POINTWISE_VALUES = 50_000_000  # 400 MB
 
 
@@ -32,14 +32,25 @@ class Posterior(Result):
     _parameters: ClassVar[Sequence[Parameter]] = ()  # all that `draws` may hold
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Posterior mean, standard deviation and equal-tailed interval, with `ess` and `r_hat`."""
+        """Posterior mean, standard deviation and equal-tailed interval, with `ess` and `r_hat`.
+
+        Args:
+            level: The posterior probability that each interval holds.
+
+        Returns:
+            A row for each element of `draws`, with `mean`, `sd`, `lower`, `upper`, `ess` and `r_hat`.
+        """
         return summarise(self.draws, level, self._parameters, self._labels())
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
         """The draws as the installed ArviZ takes them: `InferenceData` for 0.23, a `DataTree` for 1.x.
 
-        The pointwise log-likelihood, which LOO needs, has a value for each draw and observation.
-        By default it is included up to 50 million values; `log_likelihood` overrides that.
+        Args:
+            log_likelihood: Whether to include the pointwise log-likelihood, which LOO needs. It has a value
+                for each draw and observation, and by default is included up to 50 million of those.
+
+        Returns:
+            The group `posterior`, and where there are data, `observed_data` and `log_likelihood`.
         """
         import arviz
         import xarray
@@ -103,11 +114,19 @@ class ModelPosterior(Posterior):
     fit: Any
 
     def table(self) -> pd.DataFrame:
-        """That of `fit`."""
+        """That of `fit`.
+
+        Returns:
+            A row for each observation.
+        """
         return self.fit.table()
 
     def plot(self) -> "Figure":
-        """That of `fit`."""
+        """That of `fit`.
+
+        Returns:
+            A new Matplotlib figure.
+        """
         return self.fit.plot()
 
     def __repr__(self) -> str:

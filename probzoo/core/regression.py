@@ -12,7 +12,7 @@ from probzoo.core.errors import InputError
 from probzoo.core.labels import storable, unused
 from probzoo.core.schema import Group
 
-MAX_VALUES = 100_000_000
+MAX_VALUES = 100_000_000  # 800 MB for each copy
 
 
 @dataclass(frozen=True, eq=False)

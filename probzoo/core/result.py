@@ -37,18 +37,37 @@ class Result(ABC):
 
     @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each parameter, with an interval."""
+        """A row for each parameter, with an interval.
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            The estimate in the first column, and the interval in `lower` and `upper`.
+        """
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
-        """A row for each observation."""
+        """A row for each observation.
+
+        Returns:
+            The data beside what the model says of them, under the data's index.
+        """
 
     @abstractmethod
     def plot(self) -> "Figure":
-        """The data with the fitted model."""
+        """The data with the fitted model.
+
+        Returns:
+            A new Matplotlib figure.
+        """
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NetCDF file for `probzoo.load`. If that fails, an earlier file stays whole."""
+        """Write a NetCDF file for `probzoo.load`. If that fails, an earlier file stays whole.
+
+        Args:
+            path: The file to write, in a folder that exists. It will hold the data too.
+        """
         write_atomically({Path(path): self._write})
 
     @abstractmethod

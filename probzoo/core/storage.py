@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 Record = dict[str, Any]
 
 # MIGRATIONS[v](kind, record) gives the record as version v + 1 has it. A setting that a later release adds
-# gets the value here that gives the old model.
+# gets the value here that gives the old model. Posteriors and calibrations hold a fit's record in theirs.
 MIGRATIONS: dict[int, Callable[[str, Record], Record]] = {}
 
 
