@@ -17,8 +17,8 @@ _MAX_JUMP = 1.0  # in any one coordinate; coordinates should be of order one
 Step = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
-class Climb(NamedTuple):
-    """Where each start ended. `objectives` and `by_products` belong to `points`."""
+class EMState(NamedTuple):
+    """Where each start has got to. `objectives` and `by_products` belong to `points`."""
 
     points: np.ndarray
     objectives: np.ndarray
@@ -34,8 +34,8 @@ def run_em(
     max_iter: int,
     tol: float,
     accelerate: bool = True,
-    enough: Callable[[Climb], bool] = lambda climb: False,
-) -> Climb:
+    enough: Callable[[EMState], bool] = lambda state: False,
+) -> EMState:
     """Iterate x <- F(x) from each row of `starts`, until less than about `tol` is left to gain.
 
     That is when two steps in a row gain less than `tol`, or when gains fall so fast that the sum of
@@ -43,7 +43,7 @@ def run_em(
 
     With residuals r = F(x) - x, the accelerated step is F(x) - dF g, where g minimises |r - dR g| over
     the last few differences dR and dF. One that lowers the objective is dropped for the plain step,
-    so the objective climbs whenever plain EM's does. `step` must accept any real vector.
+    so the objective rises whenever plain EM's does. `step` must accept any real vector.
     """
     rows = np.arange(len(starts))
     points = starts.copy()
@@ -57,7 +57,7 @@ def run_em(
 
     for iteration in range(max_iter):
         active = rows[~converged]
-        if not len(active) or enough(Climb(points, objectives, by_products, iterations, converged)):
+        if not len(active) or enough(EMState(points, objectives, by_products, iterations, converged)):
             break
         residuals = updates[active] - points[active]
         jumps = _jumps(residuals, residual_changes[active], update_changes[active])
@@ -78,7 +78,7 @@ def run_em(
         objectives[moved], by_products[moved] = trial_objectives[accepted], trial_by_products[accepted]
         recent_gains[moved] = np.column_stack([recent_gains[moved, 1:], np.abs(gains[accepted])])
         converged[moved] = _little_left(recent_gains[moved], trust[moved] == 1, tol)
-    return Climb(points, objectives, by_products, iterations, converged)
+    return EMState(points, objectives, by_products, iterations, converged)
 
 
 def _little_left(gains: np.ndarray, smooth: np.ndarray, tol: float) -> np.ndarray:

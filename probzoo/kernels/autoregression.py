@@ -22,7 +22,7 @@ class Residuals(NamedTuple):
     used: Float[Array, "*rest time"]  # 1 where the observation and all its lags are there, else 0
 
 
-def residuals(columns: Columns, weights: Float[Array, "states terms time"]) -> Residuals:
+def residuals(columns: Columns, weights: Float[Array, "states terms #time"]) -> Residuals:
     """e_tk = y_t - weights_k0 - sum_j weights_kj y_{t-j}."""
     missing = jnp.isnan(reduce(jnp.add, jnp.unstack(columns)))
     # The barrier stops XLA from repeating these for every state inside one fused loop.
@@ -35,7 +35,7 @@ def residuals(columns: Columns, weights: Float[Array, "states terms time"]) -> R
     return Residuals(errors, filled[1:], used)
 
 
-def log_likelihoods(terms: Residuals, scales: Float[Array, "states time"]) -> ByState:
+def log_likelihoods(terms: Residuals, scales: Float[Array, "states #time"]) -> ByState:
     """log N(e_tk | 0, scale_k^2), and zero where the observation is not used."""
     precisions, log_norms = lax.optimization_barrier((1 / scales, jnp.log(scales)))
     z = terms.errors * precisions

@@ -20,11 +20,12 @@ from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray, Shaped
 
 from probzoo.kernels import time_parallel
-from probzoo.kernels.hmm import Initial, Path, Transition, draw_linked_states, in_parallel
+from probzoo.kernels.hmm import Path, Transition, draw_linked_states, in_parallel
 
 MIN_PROBABILITY = 1e-12
 
@@ -33,14 +34,15 @@ ByState = Float[Array, "steps states lanes"]
 Message = Float[Array, "states lanes"]
 Messages = tuple[Message, Message]  # one going forward in time, and one going back
 Operators = Float[Array, "states states lanes"]
+# Lanes share one chain, or each has its own.
+Initials = Float[Array, "states"] | Message
+Transitions = Transition | Operators
 _Pair = tuple[Array, Array]
 
 
 class Chunks(NamedTuple):
-    """`initial` and `transition` may have a last axis of lanes, for sequences that follow unlike chains."""
-
-    initial: Initial
-    transition: Transition
+    initial: Initials
+    transition: Transitions
     likelihoods: ByState  # divided by the largest at each time
     log_peaks: ByStep  # the log of that divisor
     starts: ByStep  # 1 where a sequence begins, else 0
@@ -61,17 +63,24 @@ def chunk_length(size: int) -> int:
     return min(64, 1 << ((size.bit_length() - 1) // 2))
 
 
-def to_lanes(series: Shaped[Array, "time"], steps: int) -> Shaped[Array, "steps lanes"]:
+def to_lanes(
+    series: Shaped[Array | np.ndarray, "time"], steps: int
+) -> Shaped[Array | np.ndarray, "steps lanes"]:
     return series.reshape(-1, steps).T
 
 
-def from_lanes(lanes: Shaped[Array, "steps *rest lanes"]) -> Shaped[Array, "time *rest"]:
+def from_lanes(
+    lanes: Shaped[Array | np.ndarray, "steps *rest lanes"],
+) -> Shaped[Array | np.ndarray, "time *rest"]:
     """Undo `to_lanes`. Like it, this works on NumPy arrays too."""
     return lanes.transpose(-1, *range(lanes.ndim - 1)).reshape(-1, *lanes.shape[1:-1])
 
 
 def make_chunks(
-    initial: Initial, transition: Transition, log_likelihoods: ByState, starts: Shaped[Array, "steps lanes"]
+    initial: Initials,
+    transition: Transitions,
+    log_likelihoods: ByState,
+    starts: Shaped[Array | np.ndarray, "steps lanes"],
 ) -> Chunks:
     """Rescale the likelihoods. A missing observation has log-likelihoods of zero."""
     log_peaks = reduce(jnp.maximum, jnp.unstack(log_likelihoods, axis=1))
@@ -196,12 +205,12 @@ def _pass_through(matrices: Float[Array, "lanes states states"], reverse: bool) 
     return lax.scan(step, flat, matrices, reverse=reverse)[1].T
 
 
-def _apply(matrix: Transition, weights: Float[Array, "*rest states lanes"]) -> Array:
+def _apply(matrix: Transitions, weights: Float[Array, "*rest states lanes"]) -> Array:
     matrix = _by_lane(matrix)
     return reduce(jnp.add, (matrix[:, j] * weights[..., j, None, :] for j in range(len(matrix))))
 
 
-def _by_lane(matrix: Transition) -> Operators:
+def _by_lane(matrix: Transitions) -> Float[Array, "states states #lanes"]:
     return matrix.reshape(*matrix.shape[:2], -1)
 
 

@@ -6,16 +6,18 @@ turns the slope into the weight of a lasso problem.
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-Sizes = Float[Array, "*shape"]
-Penalty = Callable[[Sizes, Float[Array, ""]], tuple[Sizes, Sizes]]
+Sizes = Float[Array | np.ndarray, "*shape"]
+Strength = Float[Array | np.ndarray, "*#shape"] | float
+Penalty = Callable[[Sizes, Strength], tuple[Sizes, Sizes]]
 
-_SCAD_REACH = 3.7
+_SCAD_REACH = 3.7  # the value that Fan and Li recommend
 
 
-def scad(size: Sizes, strength: Float[Array, ""]) -> tuple[Sizes, Sizes]:
+def scad(size: Sizes, strength: Strength) -> tuple[Sizes, Sizes]:
     """p'(x) = s up to x = s, then falls linearly to zero at x = 3.7 s.
 
     Fan and Li, "Variable selection via nonconcave penalized likelihood and its oracle properties", 2001.
@@ -25,7 +27,7 @@ def scad(size: Sizes, strength: Float[Array, ""]) -> tuple[Sizes, Sizes]:
     return strength * jnp.minimum(size, strength) + excess * (strength + slope) / 2, slope
 
 
-def lasso(size: Sizes, strength: Float[Array, ""]) -> tuple[Sizes, Sizes]:
+def lasso(size: Sizes, strength: Strength) -> tuple[Sizes, Sizes]:
     """p(x) = s x."""
     return strength * size, jnp.broadcast_to(strength, size.shape)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from probzoo.core.running.checkpoints import checkpointed
 from probzoo.core.running.jobs import map_jobs, thread_map
-from probzoo.inference.em import Climb, run_em
+from probzoo.inference.em import EMState, run_em
 from probzoo.inference.information import standard_errors
 from probzoo.kernels.bcmix_smoother import Expected
 from probzoo.models.segmentation.maximisation import maximise, score
@@ -85,12 +85,12 @@ def _climb(
         objectives, updates, by_products = checkpointed(partial(advance, points))
         return objectives, updates, by_products
 
-    def settled(state: Climb) -> np.ndarray:
+    def settled(state: EMState) -> np.ndarray:
         """The gain that the M-step expects is smooth, and known a pass sooner. Or EM may go in circles."""
         stalled = len(bests) > _STALL_STEPS and bests[-1] - bests[-1 - _STALL_STEPS] < _STALL * tol
         return state.converged | (np.abs(state.by_products[:, 0]) < tol / 10) | stalled
 
-    def enough(state: Climb) -> bool:
+    def enough(state: EMState) -> bool:
         bests.append(np.maximum(state.objectives, bests[-1] if bests else -np.inf))
         return bool(settled(state).all())
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from probzoo.core.running.scope import attainable
 from probzoo.engines.markov.chains import as_probabilities, stationary_start
-from probzoo.inference.em import Climb, run_em
+from probzoo.inference.em import EMState, run_em
 from probzoo.inference.quasi_newton import ascend
 from probzoo.models.switching.coordinates import Coordinates
 from probzoo.models.switching.expectation import Expectation, expect
@@ -76,7 +76,7 @@ class Estimator:
         It stops once the starts that are within `lead` of the best have settled.
         """
 
-        def decided(climb: Climb) -> bool:
+        def decided(climb: EMState) -> bool:
             merits = climb.by_products[:, 0]
             return climb.iterations.max() >= _GLANCE and climb.converged[merits > merits.max() - lead].all()
 
