@@ -10,12 +10,13 @@ from jaxtyping import Float
 
 from probzoo.kernels.correlations import REACH, Correlation
 
-_NODES = 24
+AnyArray = Array | np.ndarray
+_NODES = 24  # to a panel. The tests hold the paths orthogonal to 2e-6 with them
 
 
 def trend_part(
-    correlation: Correlation, x: Float[Array, "n inputs"], lengths: Float[Array, "inputs"]
-) -> Float[Array, "n terms"]:
+    correlation: Correlation, x: Float[AnyArray, "n inputs"], lengths: Float[AnyArray, "inputs"]
+) -> Float[Array, "n inputs+1"]:
     """B such that r*(x, x') = r(x, x') - B(x) B(x)' is the orthogonal correlation.
 
     B(x) = H^-1/2 h(x), with h(x) the integral of r(x, s) g(s), H that of r g g', and g = (1, s - 1/2).
@@ -32,7 +33,7 @@ def trend_part(
 
 
 def _moments(
-    correlation: Correlation, ends: Float[Array, "*rest inputs"], lengths: Float[Array, "inputs"]
+    correlation: Correlation, ends: Float[AnyArray, "*rest inputs"], lengths: Float[AnyArray, "inputs"]
 ) -> list[Float[Array, "*rest inputs"]]:
     """The integrals of u^j c(|u| / length) from 0 to `ends`, for j from 0 to 3.
 
