@@ -9,7 +9,7 @@ import numpy as np
 
 from probzoo.core.running.jobs import thread_map
 from probzoo.inference import Partition, Proposal, metropolis, pop_samc
-from probzoo.inference.subsets.walk import Space
+from probzoo.inference.subsets import Space
 
 NAMES = ("Pop-SAMC, crossover", "Pop-SAMC", "SAMC", "Metropolis")
 

@@ -11,7 +11,7 @@ from experiments import wu_samplers as wu
 from experiments.pages import markdown
 from experiments.selection import wu_design
 from probzoo.inference import Partition
-from probzoo.models.selection.moves import InputSpace, Selection
+from probzoo.models.selection.sampling import InputSpace, Selection
 
 _LEAST, _MOST, _SLOTS, _INPUTS = 10, 40, 41, 600
 # On his data the mode has 27 inputs. These are his means and spreads around it.

@@ -12,9 +12,8 @@ import probzoo as pz
 from experiments.pages import markdown
 from experiments.racing import timed
 from experiments.selection import wu_design
-from probzoo.inference.subsets.draws import with_slots
-from probzoo.inference.subsets.walk import ROUND_EVALUATIONS, WALKERS, Walk, slots_for
-from probzoo.models.selection.moves import InputSpace
+from probzoo.inference.subsets import ROUND_EVALUATIONS, WALKERS, Walk, slots_for, with_slots
+from probzoo.models.selection.sampling import InputSpace
 
 # It prints the seconds, and the mean size. With nmodel=0 it keeps no models, which is its fastest setting.
 _BMS = """

@@ -46,7 +46,7 @@ RESULTS = {
     "calibrate.fit": ("models.calibration.fit", "CalibrationFit"),
     "local-gp.fit": ("models.local.fit", "LocalGPFit"),
     "mrfa.fit": ("models.mrfa.fit", "MRFAFit"),
-    "samc.posterior": ("inference.multimodal.posterior", "SAMCPosterior"),
+    "samc.posterior": ("inference.samc_posterior", "SAMCPosterior"),
 }
 
 

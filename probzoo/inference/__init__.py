@@ -1,9 +1,8 @@
 """Algorithms that know no model."""
 
 from probzoo.inference.latent_groups import group_lasso
-from probzoo.inference.multimodal.run import run_pop_samc
-from probzoo.inference.partitions import Partition, energy_bands
-from probzoo.inference.population import metropolis, pop_samc, samc
+from probzoo.inference.multimodal import run_pop_samc
+from probzoo.inference.population import Partition, energy_bands, metropolis, pop_samc, samc
 from probzoo.inference.proposals import Proposal, random_walk
 from probzoo.inference.sweeps import gibbs
 

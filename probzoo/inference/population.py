@@ -17,8 +17,27 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
 from probzoo.core.checks import float_array, number_between, whole_number
 from probzoo.core.errors import InputError
-from probzoo.inference.partitions import Partition
 from probzoo.inference.proposals import ONE_POINT_CROSSOVER, Proposal, as_proposal
+
+
+class Partition(NamedTuple):
+    """`region_of(position, log_density)` numbers the regions from 0 to `size` - 1.
+
+    A move to any other number is rejected, which restricts the target to those regions.
+    """
+
+    size: int
+    region_of: Callable[[PyTree, Array], Any]
+
+
+def energy_bands(edges: Any) -> Partition:
+    """Region i holds edges[i - 1] <= -log density < edges[i]. The first and the last are open-ended."""
+    if not isinstance(edges, Tracer):
+        edges = float_array("edges", edges)
+        if edges.ndim != 1 or np.isnan(edges).any() or (np.diff(edges) <= 0).any():
+            raise InputError("edges must be a list of increasing numbers.")
+    return Partition(len(edges) + 1, lambda _, log_density: jnp.sum(-log_density >= jnp.array(edges)))
+
 
 LogDensity = Callable[[PyTree], Any]
 Move = Proposal | Callable[[PRNGKeyArray, PyTree], tuple[PyTree, Any]]
@@ -248,3 +267,22 @@ def _frequencies(desired: Any, partition: Partition) -> Any:
         if desired.shape != (size,) or not (desired > 0).all():
             raise InputError(f"desired must hold a positive number for each of the {size} regions.")
     return desired / desired.sum()
+
+
+_UNEVEN = 2.0  # the factor by which a region's frequency may miss the desired one
+
+
+def histogram_problem(visits: np.ndarray, desired: np.ndarray, region: str, first: int = 0) -> str | None:
+    """Why visits under a fixed theta show that it had not settled, or None if they do not.
+
+    While theta still moves, it forces any histogram flat. Regions are numbered from `first`.
+    """
+    wanted = np.flatnonzero(desired)
+    ratios = visits[wanted] / visits.sum() / desired[wanted] * desired.sum()
+    worst = ratios.argmin() if ratios.min() * ratios.max() < 1 else ratios.argmax()
+    if 1 / _UNEVEN <= ratios[worst] <= _UNEVEN:
+        return None
+    return (
+        f"The run was too short: the histogram is not flat, as {region} {first + wanted[worst]} was visited "
+        f"{ratios[worst]:.2g} times as often as desired. Raise evaluations."
+    )

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from scipy.stats import t
 
-from probzoo.inference.flatness import histogram_problem
 from probzoo.inference.mixtures import mixture_quantile
-from probzoo.inference.subsets.archive import Archive
-from probzoo.inference.subsets.draws import Subsets
+from probzoo.inference.population import histogram_problem
+from probzoo.inference.subsets import Archive, Subsets
 
 
 def test_error_is_the_standard_error_between_groups():

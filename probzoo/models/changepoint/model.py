@@ -13,8 +13,7 @@ from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
-from probzoo.inference.subsets.run import LEAST_EVALUATIONS
-from probzoo.inference.subsets.walk import METHODS
+from probzoo.inference.subsets import LEAST_EVALUATIONS, METHODS
 from probzoo.models.changepoint import exact
 from probzoo.models.changepoint.fit import ChangePointFit
 from probzoo.models.changepoint.series import Series, as_series

@@ -7,7 +7,7 @@ import numpy as np
 
 from probzoo.core.padding import bucket
 from probzoo.core.running.jobs import map_jobs
-from probzoo.inference.subsets.draws import Subsets, with_slots
+from probzoo.inference.subsets import Subsets, with_slots
 from probzoo.kernels.segment_filter import BLOCK, Block, filter_starts
 from probzoo.models.changepoint.series import Series
 

@@ -7,9 +7,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from probzoo.inference.subsets.draws import Subsets, with_slots
-from probzoo.inference.subsets.run import desired_frequencies, imprecision, run_until_precise
-from probzoo.inference.subsets.walk import WALKERS, Walk, slots_for
+from probzoo.inference.subsets import (
+    WALKERS,
+    Subsets,
+    Walk,
+    desired_frequencies,
+    imprecision,
+    run_until_precise,
+    slots_for,
+    with_slots,
+)
 from probzoo.models.changepoint.exact import Exact
 from probzoo.models.changepoint.moves import ChangeSpace
 from probzoo.models.changepoint.particles import draw_by_filter

@@ -15,8 +15,7 @@ from jax.scipy.special import betaln
 from probzoo.core.errors import InputError
 from probzoo.core.regression import as_matrix, as_regression
 from probzoo.kernels.subset_regression import Enumeration
-from probzoo.models.selection.exact import MAX_INPUTS
-from probzoo.models.selection.problem import Problem, Standardised, varies
+from probzoo.models.selection.problem import MAX_INPUTS, Problem, Standardised, varies
 
 if TYPE_CHECKING:
     from probzoo.models.selection.model import VariableSelection

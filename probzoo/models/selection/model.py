@@ -3,28 +3,48 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from probzoo.core.checks import generator, number_between, one_of, set_fields, whole_number
+from probzoo.core.checks import float_array, generator, number_between, one_of, set_fields, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
-from probzoo.core.regression import Regression, as_regression
+from probzoo.core.regression import MAX_VALUES, Regression, as_matrix, as_regression
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
-from probzoo.inference.subsets.run import LEAST_EVALUATIONS
-from probzoo.inference.subsets.walk import METHODS
-from probzoo.models.selection import exact
+from probzoo.inference.subsets import LEAST_EVALUATIONS, METHODS
 from probzoo.models.selection.fit import SelectionFit
-from probzoo.models.selection.problem import MAX_SIZE, Problem, varies
+from probzoo.models.selection.problem import MAX_INPUTS, MAX_SIZE, Problem, Solution, solve_exactly, varies
 from probzoo.models.selection.sampling import solve_by_sampling
-from probzoo.models.selection.simulation import Simulation, simulate
-from probzoo.models.selection.solution import Solution
 
 if TYPE_CHECKING:
     from probzoo.models.selection.posterior import SelectionPosterior
+
+
+class Simulation(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+
+
+def simulate(rows: Any, coefficients: Any, X: Any, scale: Any, rng: np.random.Generator) -> Simulation:
+    inputs = None if X is None else as_matrix(X)
+    if coefficients is None:
+        count = 10 if inputs is None else inputs.shape[1]
+        coefficients = np.append([1, -1, 0.5], np.zeros(count))[:count]
+    slopes = float_array("coefficients", coefficients)
+    if (
+        slopes.ndim != 1
+        or not slopes.size
+        or np.isnan(slopes).any()
+        or (inputs is not None and inputs.shape[1] != len(slopes))
+    ):
+        raise InputError("coefficients must hold a number for each input.")
+    if inputs is None:
+        inputs = rng.standard_normal((whole_number("rows", rows, 1, MAX_VALUES // len(slopes)), len(slopes)))
+    return Simulation(inputs, rng.normal(inputs @ slopes, number_between("scale", scale, 0)))
+
 
 _EXACT_BY_DEFAULT = 20
 _MAX_G = 1e13  # past this, a perfect fit cannot be told from rounding errors
@@ -151,14 +171,14 @@ class VariableSelection:
         problem, method = Problem(data, g, self.intercept == "shrunk"), self.method
         if method == "auto":
             method = "exact" if problem.inputs <= _EXACT_BY_DEFAULT else "pop-samc"
-        if method == "exact" and problem.inputs > exact.MAX_INPUTS:
+        if method == "exact" and problem.inputs > MAX_INPUTS:
             raise InputError(
-                f"X has {problem.inputs:,} inputs, and the exact method takes up to {exact.MAX_INPUTS}. "
+                f"X has {problem.inputs:,} inputs, and the exact method takes up to {MAX_INPUTS}. "
                 "Leave the method at its default."
             )
         with progress_bar("Fitting", None, progress) as bar:
             if method == "exact":
-                solution = exact.solve_exactly(problem, most, rng)
+                solution = solve_exactly(problem, most, rng)
             else:
                 solution = solve_by_sampling(problem, method, most, self.evaluations, rng, bar.update)
         return SelectionFit._of(self, problem, solution, most), solution

@@ -1,16 +1,18 @@
-"""The data in standard units, the prior, and the posterior of any one model."""
+"""The data in standard units, the posterior of any one model, and that of all models by enumeration."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 from probzoo.core.errors import InputError
 from probzoo.core.regression import Regression
-from probzoo.kernels.subset_regression import Design, inverse_roots
+from probzoo.inference.resampling import systematic
+from probzoo.kernels.subset_regression import Design, Enumeration, inverse_roots
 
 MAX_SIZE = 255
 _MAX_GRAM = 2048
@@ -151,3 +153,52 @@ class Standardised(NamedTuple):
 def varies(values: np.ndarray) -> Any:
     """By more than the last bits of a float."""
     return np.ptp(values, axis=0) > 1e-15 * np.abs(values[0])
+
+
+TOP_MODELS = 100
+MIXTURE_DRAWS = 4000
+
+
+class Solution(NamedTuple):
+    method: str
+    size_probs: np.ndarray
+    inclusion_probs: np.ndarray
+    slopes: np.ndarray  # averaged over the models, in standard units
+    top: tuple[np.ndarray, np.ndarray]  # the members and the probabilities of the best models, best first
+    mixture: tuple[np.ndarray, np.ndarray]  # the same for a sample of models, which intervals average over
+    draw: Callable[[int, int], np.ndarray]  # from chains and draws to sorted rows of members
+    error: float = 0.0
+    problem: str | None = None
+
+
+MAX_INPUTS = 22
+
+
+def solve_exactly(problem: Problem, most: int, rng: np.random.Generator) -> Solution:
+    count = problem.inputs
+    gram, correlations = problem.design.gram_of(np.arange(count)), problem.design.correlations[:-1]
+    unexplained, independent, _ = subsets = Enumeration.of(gram, correlations)
+    sizes = np.bitwise_count(np.arange(2**count))
+    probs = softmax(np.where(independent & (sizes <= most), problem.scorer(sizes, unexplained), -np.inf))
+
+    def members(numbers: np.ndarray) -> np.ndarray:
+        return np.sort(np.where(numbers[..., None] >> np.arange(count) & 1, np.arange(count), count))
+
+    def draw(chains: int, draws: int) -> np.ndarray:
+        return members(rng.choice(len(probs), (chains, draws), p=probs))
+
+    top = np.argpartition(-probs, min(TOP_MODELS, len(probs) - 1))[:TOP_MODELS]
+    top = top[np.argsort(-probs[top], kind="stable")[: np.count_nonzero(probs[top])]]
+    # A generator of its own, so that the exact answer does not depend on the seed.
+    mixture, repeats = np.unique(
+        systematic(probs, MIXTURE_DRAWS, np.random.default_rng(0)), return_counts=True
+    )
+    return Solution(
+        method="exact",
+        size_probs=np.bincount(sizes, probs)[: most + 1],
+        inclusion_probs=np.array([min(probs.reshape(-1, 2, 2**bit)[:, 1].sum(), 1) for bit in range(count)]),
+        slopes=problem.scorer.shrinkage * subsets.average_coefficients(probs),
+        top=(members(top), probs[top]),
+        mixture=(members(mixture), repeats / MIXTURE_DRAWS),
+        draw=draw,
+    )

@@ -13,11 +13,10 @@ import probzoo as pz
 from experiments.selection import wu_design
 from probzoo.core.regression import as_regression
 from probzoo.inference import Partition, metropolis
-from probzoo.inference.subsets.run import run_until_precise
-from probzoo.inference.subsets.walk import WALKERS, Walk
-from probzoo.models.selection.beam import best_additions
-from probzoo.models.selection.moves import InputSpace
+from probzoo.inference.subsets import WALKERS, Walk, run_until_precise
 from probzoo.models.selection.problem import Problem
+from probzoo.models.selection.sampling import InputSpace
+from probzoo.models.selection.search import best_additions
 
 RNG = np.random.default_rng(0)
 X = RNG.standard_normal((25, 5)) @ (np.eye(5) + 0.4) * [1, 10, 0.1, 1, 1] + [0, 5, 0, -3, 0]

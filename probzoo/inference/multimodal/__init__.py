@@ -1,1 +1,0 @@
-"""Pop-SAMC on a continuous target, with all of its settings found by a pilot run."""
