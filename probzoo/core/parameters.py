@@ -145,6 +145,13 @@ def stored(*parameters: Parameter) -> dict[str, Stored]:
     return {own.name: Stored(own.name, own.axes) for own in parameters}
 
 
+def distributions() -> Any:
+    """`numpyro.distributions`, for a `prior` to call, so that a fit need not wait for its import."""
+    import numpyro.distributions
+
+    return numpyro.distributions
+
+
 def normal_quantile(level: float) -> float:
     """z such that P(|Z| < z) = level."""
     return -NormalDist().inv_cdf(tail_of(level))
