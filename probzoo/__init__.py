@@ -10,7 +10,7 @@ from probzoo.core.version import __version__ as __version__
 if TYPE_CHECKING:
     from probzoo import datasets, inference, kernels
     from probzoo.core.result import load
-    from probzoo.io.traces import read_traces
+    from probzoo.io.sequences import read_traces
     from probzoo.io.tracks import read_track
     from probzoo.models.binary.model import BinaryGP
     from probzoo.models.calibration.model import L2Calibration
@@ -56,7 +56,7 @@ __all__ = [
 # Imported on first use, so that `probzoo --help` does not wait for JAX.
 _HOMES = {
     "load": "probzoo.core.result",
-    "read_traces": "probzoo.io.traces",
+    "read_traces": "probzoo.io.sequences",
     "read_track": "probzoo.io.tracks",
 }
 

@@ -10,36 +10,55 @@ from pathlib import Path
 import click
 
 from probzoo import __version__
-from probzoo.cli.binary import binary_gp
-from probzoo.cli.calibrate import calibrate
-from probzoo.cli.changepoint import changepoint
-from probzoo.cli.chip import chip
-from probzoo.cli.demo import demo
-from probzoo.cli.emulators import kriging, subagging
-from probzoo.cli.hmm import hmm
-from probzoo.cli.kinetics import kinetics
-from probzoo.cli.large_emulators import local_gp, mrfa
-from probzoo.cli.poptest import poptest
+from probzoo.cli.discrete import changepoint, select
+from probzoo.cli.emulators import binary_gp, calibrate, kriging, local_gp, mrfa, subagging
+from probzoo.cli.genomic import chip, poptest, segment
+from probzoo.cli.markov import hmm, kinetics, switching_ar
 from probzoo.cli.predict import predict
-from probzoo.cli.segment import segment
-from probzoo.cli.select import select
-from probzoo.cli.switching import switching_ar
 from probzoo.core.errors import InputError, ProbzooWarning
+from probzoo.datasets import _path_of
 
-_CACHE_BYTES = 500_000_000
+_CACHE_BYTES = 500_000_000  # a judgement: disk space against compiling again
+
+# Each model's command, with the data sets of its demo and the options that a user would type.
+_DEMOS = {
+    hmm: ("hopping", "--column extension_nm --time time_s --states auto"),
+    kinetics: ("probe", ""),
+    switching_ar: ("cells", "--column lifetime --sequence cell --forecast 1"),
+    changepoint: ("river", ""),
+    select: ("harvest", "--response yield"),
+    segment: ("tumour", "--states 3"),
+    chip: ("tiling", ""),
+    poptest: ("genes", ""),
+    kriging: ("methane", ""),
+    subagging: ("hall", "--response temperature"),
+    binary_gp: ("adhesion", ""),
+    calibrate: ("assays assay_runs", "--response bound"),
+    local_gp: ("hall", "--response temperature"),
+    mrfa: ("hall", "--response temperature"),
+}
+_COMMANDS = {command.name: command for command in _DEMOS}
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    commands=[*_DEMOS, predict],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(__version__, prog_name="probzoo")
 def app() -> None:
     """Fit probabilistic models to tables of data. Try: probzoo demo"""
 
 
-for command in (
-    *(hmm, kinetics, switching_ar, changepoint, select, segment, chip, poptest),
-    *(kriging, subagging, binary_gp, calibrate, local_gp, mrfa, predict, demo),
-):
-    app.add_command(command)
+@app.command(short_help="Fit a model to example data.")
+@click.argument("model", required=False, type=click.Choice(list(_COMMANDS)))
+@click.option("--out", type=click.Path(path_type=Path), metavar="FOLDER", help="Write the results here.")
+def demo(model: str | None, out: Path | None) -> None:
+    """Fit MODEL, by default hmm, to example data that ship with probzoo."""
+    datasets, typed = _DEMOS[command := _COMMANDS[model or "hmm"]]
+    paths = [_path_of(dataset) for dataset in datasets.split()]
+    arguments = [*typed.split(), *(["--out", str(out)] if out else [])]
+    click.echo(f"$ probzoo {command.name} {' '.join([*(path.name for path in paths), *arguments])}")
+    command.main([*map(str, paths), *arguments], standalone_mode=False)
 
 
 def main() -> None:

@@ -1,95 +1,56 @@
-"""Options that commands share."""
+"""The two kinds of option, and those that commands share.
 
-from collections.abc import Callable
+An `option` is the command's own. A `setting` goes to the model, or to its `fit` or `sample`, under the same
+name. It has no default here: one that the user leaves out is not passed on.
+"""
+
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import click
 
-from probzoo.cli.running import checkpoint_option, precision_option, with_run
+from probzoo.cli.defaults import defaults_of
 from probzoo.core.errors import InputError
 from probzoo.io.options import ReadOptions
 
-Decorator = Callable[[Any], Any]
+PATH = click.Path(path_type=Path, readable=False)
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
-def bundle(*decorators: Decorator) -> Decorator:
-    def apply(command: Any) -> Any:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
+class Setting(click.Option):
+    """Its help shows the model's default, or `meaning` if that is None, "auto" or True."""
 
-    return apply
+    def __init__(self, names: list[str], meaning: str = "", **attributes: Any) -> None:
+        super().__init__(names, **attributes)
+        self.meaning = meaning
 
+    def get_help_record(self, ctx: click.Context) -> tuple[str, str]:
+        flags, text = super().get_help_record(ctx) or ("", "")
+        model = getattr(ctx.command, "model", None)
+        shown = self._worded(defaults_of(model).get(str(self.name)) if model else None)
+        return flags, f"{text}  [default: {shown}]" if shown else text
 
-sequence_options = bundle(
-    click.argument("files", nargs=-1, required=True),
-    click.option(
-        "--column",
-        "columns",
-        multiple=True,
-        metavar="COLUMN",
-        help="The measurements: a name, or a number from 1. Repeat it to fit several columns as sequences.",
-    ),
-    click.option("--time", metavar="COLUMN", help="Times, to label the table and the plot."),
-    click.option("--sequence", metavar="COLUMN", help="Labels that say which sequence each row belongs to."),
-)
-reader_options = bundle(
-    click.option("--delimiter", metavar="MARK", help="comma, semicolon, tab, space or any one character."),
-    click.option("--decimal", metavar="[point|comma]", help="The decimal mark."),
-    click.option("--header/--no-header", default=None, help="Whether a row names the columns."),
-    click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251."),
-    click.option("--sheet", metavar="NAME", help="The sheet of an xlsx file, or the group of a TDMS file."),
-)
-sampling_options = bundle(
-    click.option("--sample", is_flag=True, help="Draw the posterior; fit.nc then holds the draws too."),
-    click.option("--draws", type=int, help="Draws to keep on each chain.  [default: 1000]"),
-    click.option("--chains", type=int, help="The number of chains.  [default: 4]"),
-    checkpoint_option,
-)
-warmup_option = click.option("--warmup", type=int, help="Draws to discard first.  [default: 500]")
-evaluations_option = click.option(
-    "--evaluations", type=int, help="Moves for pop-samc, samc or rjmcmc.  [default: until precise enough]"
-)
-input_options = bundle(
-    click.option(
-        "--input",
-        "inputs",
-        multiple=True,
-        metavar="COLUMN",
-        help="Repeat it for each input.  [default: all other numeric columns]",
-    ),
-    click.option(
-        "--exclude", multiple=True, metavar="COLUMN", help="A column that is no input. Repeat it for more."
-    ),
-)
-regression_options = bundle(
-    click.option(
-        "--response", default="y", show_default=True, metavar="COLUMN", help="A name, or a number from 1."
-    ),
-    input_options,
-)
-run_options = bundle(
-    click.option(
-        "--out",
-        type=click.Path(path_type=Path, readable=False),
-        metavar="FOLDER",
-        help="Write summary.json, table.csv, plot.png and fit.nc here.",
-    ),
-    with_run,
-    precision_option,
-)
+    def _worded(self, default: Any) -> str:
+        if self.meaning and (default is True or default in (None, "auto")):
+            return self.meaning
+        if isinstance(default, bool):
+            return (self.opts if default else self.secondary_opts)[0][2:] if self.secondary_opts else ""
+        values = default if isinstance(default, tuple) else () if default is None else (default,)
+        return " ".join(f"{value:g}" if isinstance(value, float) else str(value) for value in values)
 
 
-def correlation_options(default: str) -> Decorator:
-    families = "gaussian, matern, matern-3/2, exponential, power-exponential, cubic-spline or spherical"
-    return bundle(
-        click.option("--correlation", metavar="NAME", help=f"{families}.  [default: {default}]"),
-        click.option("--power", type=float, help="Of the power-exponential, from 1 to 2.  [default: 1.9]"),
-    )
+def option(usage: str, text: str, kind: Any = None, *, name: str = "", **attributes: Any) -> click.Option:
+    """`usage` is the flag and any word for its value, as in "--time COLUMN". `kind` converts the value."""
+    flag, _, metavar = usage.partition(" ")
+    make = attributes.pop("cls", click.Option)
+    return make([flag, name] if name else [flag], help=text, type=kind, metavar=metavar or None, **attributes)
+
+
+def setting(usage: str, text: str, kind: Any = None, **attributes: Any) -> click.Option:
+    return option(usage, text, kind, cls=Setting, **attributes)
 
 
 def number_or_word(text: str, kind: type = float) -> Any:
@@ -99,53 +60,83 @@ def number_or_word(text: str, kind: type = float) -> Any:
         return text
 
 
-def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
-    """Remove `names` from a command's options, and return those that the user gave."""
-    return {name: value for name in names if (value := options.pop(name)) is not None}
+FILE, FILES = click.Argument(["file"]), click.Argument(["files"], nargs=-1, required=True)
+COLUMN = option("--column COLUMN", "The measurements: a name, or a number from 1.")
+SEQUENCES = (
+    FILES,
+    option("--column COLUMN", f"{COLUMN.help} Repeat it to fit several columns as sequences.", multiple=True),
+    option("--time COLUMN", "Times, to label the table and the plot."),
+    option("--sequence COLUMN", "Labels that say which sequence each row belongs to."),
+)
+INPUTS = (
+    option(
+        "--input COLUMN", "Repeat it for each input.  [default: all other numeric columns]", multiple=True
+    ),
+    option("--exclude COLUMN", "A column that is no input. Repeat it for more.", multiple=True),
+)
+REGRESSION = (
+    option("--response COLUMN", "A name, or a number from 1.", default="y", show_default=True),
+    *INPUTS,
+)
+READER = (
+    option("--delimiter MARK", "comma, semicolon, tab, space or any one character."),
+    option("--decimal [point|comma]", "The decimal mark."),
+    option("--header/--no-header", "Whether a row names the columns.", default=None),
+    option("--encoding NAME", "The text encoding, such as cp1251."),
+    option("--sheet NAME", "The sheet of an xlsx file, or the group of a TDMS file."),
+)
+SAMPLING = (
+    option("--sample", "Draw the posterior; fit.nc then holds the draws too.", is_flag=True),
+    setting("--draws", "Draws to keep on each chain.", int),
+    setting("--chains", "The number of chains.", int),
+    setting("--checkpoint FILE", "Save progress here. The same command then resumes from it.", PATH),
+)
+WARMUP = setting("--warmup", "Draws to discard first.", int)
+SEED = setting("--seed", "The same seed gives the same result.", int)
+DEVICES = (
+    setting("--device NAME", "cpu, gpu, tpu, or one as in gpu:0.", meaning="JAX's"),
+    option("--scheduler ADDRESS", "Send independent work to this Dask cluster."),
+)
+RUN = (
+    option("--out FOLDER", "Write summary.json, table.csv, plot.png and fit.nc here.", PATH),
+    SEED,
+    *DEVICES,
+    setting("--precision NAME", "float64 or float32."),
+)
 
 
-def take_read_options(options: dict[str, Any]) -> ReadOptions:
-    given = take(options, "delimiter", "decimal", "header", "encoding", "sheet")
-    if "delimiter" in given:
-        given["delimiter"] = _DELIMITERS.get(given["delimiter"], given["delimiter"])
-        if len(given["delimiter"]) != 1 or given["delimiter"] in '"\r\n':
+def given(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
+    return {name: options[name] for name in names if options.get(name) is not None}
+
+
+def read_options(options: Mapping[str, Any]) -> ReadOptions:
+    """From those of `READER`."""
+    found = given(options, "delimiter", "decimal", "header", "encoding", "sheet")
+    if "delimiter" in found:
+        found["delimiter"] = _DELIMITERS.get(found["delimiter"], found["delimiter"])
+        if len(found["delimiter"]) != 1 or found["delimiter"] in '"\r\n':
             raise InputError("--delimiter must be comma, semicolon, tab, space or one character.")
-    if "decimal" in given:
-        if given["decimal"] not in _DECIMALS:
+    if "decimal" in found:
+        if found["decimal"] not in _DECIMALS:
             raise InputError("--decimal must be point or comma.")
-        given["decimal"] = _DECIMALS[given["decimal"]]
-    return ReadOptions(**given)
+        found["decimal"] = _DECIMALS[found["decimal"]]
+    return ReadOptions(**found)
 
 
-def take_sequences(options: dict[str, Any], usual_column: str | None = None) -> Any:
-    """Read what `sequence_options` and `reader_options` describe."""
-    from probzoo.io.sequences import read_sequences
+def sequences_in(options: Mapping[str, Any], usual_column: str | None = None, *, traces: bool = False) -> Any:
+    """Read what `SEQUENCES` describe. With `traces`, every column is one unless some are named."""
+    from probzoo.io.sequences import read_sequences, traces_from
 
-    chosen = [options.pop(name) for name in ("files", "columns", "time", "sequence")]
-    return read_sequences(*chosen, options=take_read_options(options), usual_column=usual_column)
-
-
-def take_traces(options: dict[str, Any]) -> Any:
-    """Like `take_sequences`, where every column is a trace unless some are named."""
-    from probzoo.io.traces import traces_from
-
-    chosen = [options.pop(name) for name in ("files", "columns", "time", "sequence")]
-    return traces_from(*chosen, options=take_read_options(options))
+    chosen = [options[name] for name in ("files", "column", "time", "sequence")]
+    if traces:
+        return traces_from(*chosen, options=read_options(options))
+    return read_sequences(*chosen, options=read_options(options), usual_column=usual_column)
 
 
-def take_regression(file: str, options: dict[str, Any]) -> Any:
-    """Read what `regression_options` and `reader_options` describe."""
-    from probzoo.io.regression import read_regression
+def regression_in(options: Mapping[str, Any], *, binary: bool = False) -> Any:
+    """Read the inputs and the response that `FILE` and `REGRESSION` describe."""
+    from probzoo.io.regression import read_outcomes, read_regression
 
-    response, inputs, excluded = (options.pop(name) for name in ("response", "inputs", "exclude"))
-    return read_regression(file, response, inputs, excluded, take_read_options(options))
-
-
-def take_sampling(options: dict[str, Any]) -> dict[str, Any] | None:
-    """The arguments for `sample`, or None if the user wants a fit."""
-    given = take(options, *(name for name in ("draws", "chains", "warmup") if name in options))
-    if options.pop("sample"):
-        return given
-    if given:
-        raise InputError(f"--{next(iter(given))} has no effect without --sample.")
-    return None
+    file, response, inputs, excluded = (options[name] for name in ("file", "response", "input", "exclude"))
+    read = read_outcomes if binary else read_regression
+    return read(file, response, inputs, excluded, read_options(options))

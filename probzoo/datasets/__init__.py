@@ -1,7 +1,7 @@
 """The small examples that ship with probzoo."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,9 +28,7 @@ def hopping() -> "pd.Series":
     3,000 points at 1 kHz, with means 10, 14 and 19, scales 1.0, 1.6 and 1.2, and the transition matrix
     [[0.985, 0.015, 0], [0.02, 0.96, 0.02], [0, 0.012, 0.988]].
     """
-    import pandas as pd
-
-    return pd.read_csv(_path_of("hopping"), index_col="time_s")["extension_nm"]
+    return _read("hopping", index_col="time_s")["extension_nm"]
 
 
 def probe() -> "pd.DataFrame":
@@ -39,9 +37,7 @@ def probe() -> "pd.DataFrame":
     Bonds form at 3 and break at 15 a second. They cut the noise from 5.2 to 3.0, and shift the probe by 3.
     Neighbouring frames have a correlation of 0.3, every trace drifts, and one has a sudden shift.
     """
-    import pandas as pd
-
-    return pd.read_csv(_path_of("probe"), index_col="time_s")
+    return _read("probe", index_col="time_s")
 
 
 def cells() -> dict[str, "pd.Series"]:
@@ -50,9 +46,7 @@ def cells() -> dict[str, "pd.Series"]:
     The two states have intercepts 2 and 4, coefficients 0.1 and 0.2, scales 0.4 and 0.7, and chances to
     stay of 0.9 and 0.8. The cells' effects have a scale of 0.5.
     """
-    import pandas as pd
-
-    table = pd.read_csv(_path_of("cells"), index_col="assay")
+    table = _read("cells", index_col="assay")
     return dict(iter(table.groupby("cell", sort=False)["lifetime"]))
 
 
@@ -61,9 +55,7 @@ def river() -> "pd.Series":
 
     It changes at rows 120, 220 and 310, with means 50, 58, 58 and 52, and scales 3, 3, 8 and 3.
     """
-    import pandas as pd
-
-    return pd.read_csv(_path_of("river"), index_col="date", parse_dates=True)["flow"]
+    return _read("river", index_col="date", parse_dates=True)["flow"]
 
 
 def harvest() -> "pd.DataFrame":
@@ -71,9 +63,7 @@ def harvest() -> "pd.DataFrame":
 
     yield = 2 + 0.004 rain + 0.015 nitrogen - 0.12 slope + 0.1 humus, plus noise of scale 0.4.
     """
-    import pandas as pd
-
-    return pd.read_csv(_path_of("harvest"))
+    return _read("harvest")
 
 
 def tumour() -> "pd.Series":
@@ -81,16 +71,12 @@ def tumour() -> "pd.Series":
 
     The noise has a scale of 0.15. Three gains lie near 0.55 and three losses near -0.7.
     """
-    import pandas as pd
-
-    return pd.read_csv(_path_of("tumour"), index_col=["chrom", "position"])["log2_ratio"]
+    return _read("tumour", index_col=["chrom", "position"])["log2_ratio"]
 
 
 def tiling() -> "pd.DataFrame":
     """2,000 simulated probes with four peaks: `ip_1..3` and `control_1..3`, indexed by place."""
-    import pandas as pd
-
-    return pd.read_csv(_path_of("tiling"), index_col=["chrom", "position"])
+    return _read("tiling", index_col=["chrom", "position"])
 
 
 def genes() -> "pd.DataFrame":
@@ -98,9 +84,7 @@ def genes() -> "pd.DataFrame":
 
     The first 60 genes rise by 3, and the next 30 fall by 3.
     """
-    import pandas as pd
-
-    return pd.read_csv(_path_of("genes"), index_col="gene")
+    return _read("genes", index_col="gene")
 
 
 def methane() -> "pd.DataFrame":
@@ -108,9 +92,7 @@ def methane() -> "pd.DataFrame":
 
     From Mitchell and Morris (1993), as tabulated by Wang (2013). The first 20, 30 and 40 are designs too.
     """
-    import pandas as pd
-
-    return pd.read_csv(_path_of("methane"))
+    return _read("methane")
 
 
 def hall() -> "pd.DataFrame":
@@ -118,9 +100,7 @@ def hall() -> "pd.DataFrame":
 
     It is 30 - 0.004 fan + 2 height + 0.02 load, plus a Gaussian process of scale 0.4.
     """
-    import pandas as pd
-
-    return pd.read_csv(_path_of("hall"))
+    return _read("hall")
 
 
 def adhesion() -> "pd.DataFrame":
@@ -129,9 +109,7 @@ def adhesion() -> "pd.DataFrame":
     The log-odds are -2 + 3 (1 - exp(-contact / 2)) - 0.15 wait + 0.9 if it stuck the time before.
     `density` has no effect.
     """
-    import pandas as pd
-
-    return pd.read_csv(_path_of("adhesion"))
+    return _read("adhesion")
 
 
 def assays() -> tuple["pd.DataFrame", "pd.DataFrame"]:
@@ -139,9 +117,13 @@ def assays() -> tuple["pd.DataFrame", "pd.DataFrame"]:
 
     The probability is 1 - exp(-affinity (1 - exp(-rate contact))). The lab has affinity 1.5 and rate 0.6.
     """
-    import pandas as pd
+    return _read("assays"), _read("assay_runs")
 
-    return pd.read_csv(_path_of("assays")), pd.read_csv(_path_of("assay_runs"))
+
+def _read(name: str, **options: Any) -> "pd.DataFrame":
+    import pandas as pd  # not at the top, since `probzoo --help` imports this module
+
+    return pd.read_csv(_path_of(name), **options)
 
 
 def _path_of(name: str) -> Path:

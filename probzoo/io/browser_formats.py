@@ -13,10 +13,10 @@ from probzoo.core.errors import InputError
 from probzoo.io.layout import HEAD_ROWS
 from probzoo.io.options import ReadOptions
 from probzoo.io.source import as_text, read_bytes
-from probzoo.io.table import Table, binary_table, name_of, text_table
+from probzoo.io.table import Table, binary_table, name_of, numbered_table, text_table
 
 _BIGWIG_MARKS = (b"\x26\xfc\x8f\x88", b"\x88\x8f\xfc\x26")
-_MAX_BIGWIG_ROWS = 16_000_000
+_MAX_BIGWIG_ROWS = 16_000_000  # the most that Segmentation takes
 _FOR_BROWSERS = re.compile(r'\s*"?(browser\s+(position|hide|pack|dense|full|squish)\b|(track)(\s+\w+=|\s*$))')
 _DECLARATION = re.compile(r'\s*"?(variableStep|fixedStep)\b')
 
@@ -37,9 +37,8 @@ def read_genomic_table(source: str, options: ReadOptions) -> Table:
         lines, options = _wig_as_bedgraph(lines, name), replace(options, delimiter="\t", header=False)
     table = text_table(lines, name, options)
     if len(set(tracks.values())) > 1:
-        numbers = pd.factorize(np.array(["", *tracks.values()]))[0][
-            np.searchsorted(list(tracks), table.row_numbers)
-        ]
+        rows = np.searchsorted(list(tracks), table.row_numbers)
+        numbers = pd.factorize(np.array(["", *tracks.values()]))[0][rows]
         if pd.Series(numbers).groupby(table.columns[0].astype(object)).nunique().max() > 1:
             raise InputError(
                 f"{name} holds several tracks on one chromosome. Save each in a file of its own."
@@ -66,10 +65,9 @@ def _wig_as_bedgraph(lines: Iterator[str], name: str) -> Iterator[str]:
             elif cells[0] in ("variableStep", "fixedStep"):
                 given = dict(cell.split("=") for cell in cells[1:])
                 chrom, span = given["chrom"], int(given.get("span", 1))
-                position, step = (
-                    (int(given["start"]), int(given.get("step", 1))) if cells[0] == "fixedStep" else (1, 0)
-                )
-                if span < 1 or step < (cells[0] == "fixedStep"):
+                fixed = cells[0] == "fixedStep"
+                position, step = (int(given["start"]), int(given.get("step", 1))) if fixed else (1, 0)
+                if span < 1 or step < fixed:
                     raise ValueError
                 yield "\n"
             else:
@@ -106,5 +104,4 @@ def _from_bigwig(content: bytes, name: str) -> Table:
         raise InputError(f"{name} must hold from 1 to {_MAX_BIGWIG_ROWS:,} intervals. Save it in wider bins.")
     chroms = np.array(list(parts), object).repeat([len(part) for part in parts.values()])
     columns = [chroms, *np.vstack(list(parts.values())).T]
-    names = [f"column {number}" for number in range(1, 5)]
-    return Table(name, names, columns, [False, True, True, True], np.arange(1, len(chroms) + 1))
+    return numbered_table(name, [""] * 4, columns, [False, True, True, True])

@@ -11,6 +11,7 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "#n/a", "#na", "<na>", "\\n"}
     | {".", "-", "--", "?", "\N{EN DASH}", "\N{EM DASH}"}
 )
+_BLOCK = 4096  # cells parsed at once. One odd cell sends its whole block the slow way
 _MINUS_SIGNS = "\N{MINUS SIGN}\N{EN DASH}"
 _FROM_FULL_WIDTH = {code + 0xFEE0: code for code in map(ord, "+,-.0123456789")}
 _DIGITS = r"(?:\d(?:[\d.,]|['\u00a0\u202f](?=\d{3}))*|[.,]\d+)(?:[eE][-+]?\d+)?"
@@ -68,12 +69,12 @@ class NotANumberError(ValueError):
 def parse_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
     """Floats from text, with NaN where missing. Raises `NotANumberError` at the first bad cell."""
     numbers = np.empty(len(cells))
-    for first in range(0, len(cells), 4096):
-        block = cells[first : first + 4096]
+    for first in range(0, len(cells), _BLOCK):
+        block = slice(first, first + _BLOCK)
         try:
-            numbers[first : first + 4096] = _parse_plain(block, decimal)
+            numbers[block] = _parse_plain(cells[block], decimal)
         except ValueError:
-            numbers[first : first + 4096] = [_parse(cell, decimal, first + n) for n, cell in enumerate(block)]
+            numbers[block] = [_parse(cell, decimal, n) for n, cell in enumerate(cells[block], first)]
     return numbers
 
 

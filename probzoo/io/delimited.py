@@ -15,6 +15,7 @@ WHITESPACE = " "
 _ONE_COLUMN = "\0"  # text never holds this, so nothing is split
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
 _COMMA_DECIMAL = re.compile(r"[-+\u2212]?\d+(,\d+)?([eE][-+]?\d+)?")
+_NUMBERS_WITH_COMMA = re.compile(r"[-+\d.,eE\s]*,[-+\d.,eE\s]*")
 
 
 def delimited_rows(text: Iterator[str], name: str, options: ReadOptions) -> tuple[Iterator[Row], str]:
@@ -72,6 +73,7 @@ def _score(lines: list[str], delimiter: str) -> tuple[bool, float] | None:
         rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return None
+    # Titles are at the top, so the later half speaks for the body. Fifty rows are a sample, to save time.
     body = [row for row in rows[len(rows) // 2 :] if any(kind_of(cell) is not Kind.TEXT for cell in row)]
     widths = Counter(len(row) for row in body if len(row) > 1)
     if not widths or widths.total() <= 0.5 * len(body):
@@ -88,14 +90,8 @@ def _holds_decimal_commas(lines: Sequence[str], name: str, options: ReadOptions)
     """Whether lines like 12,5 are one number each, not two."""
     stripped = [line.strip() for line in lines]
     body = [line for line in stripped if _COMMA_DECIMAL.fullmatch(line)]
-    rest = [
-        line for line in stripped if not _COMMA_DECIMAL.fullmatch(line) and kind_of(line) is not Kind.MISSING
-    ]
-    if (
-        len(body) < len(rest)
-        or not body
-        or any(re.fullmatch(r"[-+\d.,eE\s]*,[-+\d.,eE\s]*", x) for x in rest)
-    ):
+    rest = [x for x in stripped if not _COMMA_DECIMAL.fullmatch(x) and kind_of(x) is not Kind.MISSING]
+    if not body or len(body) < len(rest) or any(map(_NUMBERS_WITH_COMMA.fullmatch, rest)):
         return False
     if options.decimal:
         return options.decimal == ","

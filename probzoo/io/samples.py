@@ -10,37 +10,15 @@ import pandas as pd
 
 from probzoo.core.errors import InputError, warn
 from probzoo.core.labels import unused, words_of
-from probzoo.io import methylation
 from probzoo.io.cells import name_key
 from probzoo.io.options import ReadOptions, TrackOptions
-from probzoo.io.tracks import PLACES, TrackFile, alike_places, in_genome_order
+from probzoo.io.table import MAX_LISTED
+from probzoo.io.tracks import PLACES, POOLED, TrackFile, alike_places, in_genome_order
 
-_CONTROLS = {
-    "control",
-    "controls",
-    "ctrl",
-    "ctl",
-    "input",
-    "mock",
-    "untreated",
-    "healthy",
-    "normal",
-    "reference",
-    "wt",
-}
-_TREATMENTS = {
-    "treatment",
-    "treatments",
-    "treated",
-    "treat",
-    "trt",
-    "ip",
-    "chip",
-    "case",
-    "tumour",
-    "tumor",
-    "cancer",
-}
+_CONTROLS = {"control", "controls", "ctrl", "ctl", "input", "mock", "untreated", "reference", "wt"}
+_CONTROLS |= {"healthy", "normal"}
+_TREATMENTS = {"treatment", "treatments", "treated", "treat", "trt", "ip", "chip"}
+_TREATMENTS |= {"case", "tumour", "tumor", "cancer"}
 _LABELS = {"gene", "id", "probe", "name", "symbol", "clone", "spot", "subject", "transcript", "feature"}
 
 Samples = dict[str, tuple[TrackFile, str]]  # by the name that the user knows: its file, and its name there
@@ -64,21 +42,16 @@ def read_samples(
         _labels(file, label, [own for source, own in chosen.values() if source is file]) for file in files
     ]
     by_label = all(file.places.columns.empty for file in files) and all(own is not None for own in labels)
-    label = (
-        None
-        if labels[0] is None or not (by_label or len(files) == 1)
-        else unused(str(labels[0].name), [*PLACES, *chosen])
-    )
-    frames = []
-    for file, places, own in zip(
-        files, [f.places for f in files] if by_label else alike_places(files), labels, strict=True
-    ):
+    first = labels[0] if by_label or len(files) == 1 else None
+    label = None if first is None else unused(str(first.name), [*PLACES, *chosen])
+    frames, all_places = [], [file.places for file in files] if by_label else alike_places(files)
+    for file, places, own in zip(files, all_places, labels, strict=True):
         keys = places.assign(**{label: own[places.index]}) if label and own is not None else places
         repeats = keys.groupby(list(keys), dropna=False).cumcount() if len(files) > 1 else 0
         columns = {key: file.column(name) for key, (source, name) in chosen.items() if source is file}
         frames.append(keys.assign(**{"repeat ": repeats}, **columns))
     joined = reduce(lambda left, right: left.merge(right, how="outer"), frames).drop(columns="repeat ")
-    if len(joined) > 1.5 * max(map(len, frames)):
+    if len(joined) > 1.5 * max(map(len, frames)):  # two equal files then share under half of their rows
         warn("Most rows are missing from some of the files. Do they share their probes and their first base?")
     joined = in_genome_order(joined, label)[list(chosen)].set_axis([*groups[0], *groups[1]], axis=1)
     return joined[groups[0]], joined[groups[1]] if groups[1] else None
@@ -89,7 +62,7 @@ def _samples(files: Sequence[TrackFile]) -> Samples:
     samples: Samples = {}
     for file in files:
         names = [name for name in file.measurements if not _is_label(name)]
-        names = names[1:] if len(names) > 1 and names[0] == methylation.POOLED else names
+        names = names[1:] if len(names) > 1 and names[0] == POOLED else names
         if empty := [n for n in file.spare if file.table.is_named(n) and file.table.is_empty(n)]:
             warn(f"{file.table.source}: left out {file.table.listed(empty)}, which has no values.")
         stem = Path(file.table.source.removesuffix(".gz")).stem
@@ -121,7 +94,7 @@ def _groups(samples: Samples, patterns: tuple[Sequence[str], Sequence[str]]) -> 
         if not own and other and len(set(map(_stem, series))) == 1:
             own += series
     if not groups[0] or not (groups[1] or given[0]):
-        listed = ", ".join(map(repr, list(samples)[:12])) + ", ..." * (len(samples) > 12)
+        listed = _listed(samples) + ", ..." * (len(samples) > MAX_LISTED)
         raise InputError(f"Say which samples are which, with --treatment and --control. There are {listed}.")
     return sorted(groups[0]), sorted(groups[1])  # so that the order of a file's columns never matters
 
@@ -140,7 +113,11 @@ def _matching(samples: Samples, text: str) -> list[str]:
             return found
     if "," in text:
         return [name for part in text.split(",") for name in _matching(samples, part.strip())]
-    raise InputError(f"No sample matches {text!r}. There are {', '.join(map(repr, list(samples)[:12]))}.")
+    raise InputError(f"No sample matches {text!r}. There are {_listed(samples)}.")
+
+
+def _listed(samples: Samples) -> str:
+    return ", ".join(map(repr, list(samples)[:MAX_LISTED]))
 
 
 def _stem(name: str) -> str:
@@ -164,8 +141,6 @@ def _labels(file: TrackFile, wanted: str | None, chosen: list[str]) -> pd.Index 
         return table.labels(table.find(wanted))
     spare = [n for n in file.spare if table.names[n] not in chosen and not table.is_empty(n)]
     found = [n for n in spare if _is_label(table.names[n])] or [n for n in spare if not table.numeric[n]]
-    return (
-        table.labels(found[0]).rename(table.names[found[0]] if table.is_named(found[0]) else "id")
-        if found
-        else None
-    )
+    if not found:
+        return None
+    return table.labels(found[0]).rename(table.names[found[0]] if table.is_named(found[0]) else "id")

@@ -14,8 +14,8 @@ from probzoo.core.errors import InputError, warn
 from probzoo.core.files import reason
 from probzoo.io.cells import name_key
 
-MAX_BYTES = 1_000_000_000
-_BLOCK = 1 << 24
+MAX_BYTES = 1_000_000_000  # a limit of memory: the whole table is held, as text and as numbers
+_BLOCK = 1 << 24  # bytes that are read between checks of that limit
 
 # UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
 _MARKS = {
@@ -49,6 +49,7 @@ def read_bytes(source: str, name: str) -> bytes:
             with open(source, "rb") as file:
                 content = _read_limited(file, name)
         if content.startswith(b"\x1f\x8b"):
+            # Gzip ends with the size. Deflate packs at most 1,032 to 1, so a small file cannot be too large.
             refuse_if_large(int.from_bytes(content[-4:], "little") * (len(content) > MAX_BYTES // 1100), name)
             content = _read_limited(gzip.GzipFile(fileobj=io.BytesIO(content)), name)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
@@ -94,9 +95,9 @@ def _read_limited(stream: BinaryIO | gzip.GzipFile, name: str) -> bytes:
 
 
 def _unmarked_encoding(content: bytes, name: str, wanted: Sequence[str]) -> str:
-    head = content[:65536]
+    head = content[:65536]  # ample to hold the header, and quick to decode in each code page
     for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high_bytes.count(0) > 0.7 * len(high_bytes):
+        if high_bytes.count(0) > 0.7 * len(high_bytes):  # digits and delimiters have a high byte of zero
             return encoding
     if b"\0" in head:
         return "latin-1"  # binary, which the caller reports

@@ -1,25 +1,22 @@
 """The one table reader. docs/files.md says what it accepts."""
 
-import io
 import re
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from itertools import chain, islice
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from probzoo.core.errors import InputError
 from probzoo.io import cells as text
-from probzoo.io.body import read_body
+from probzoo.io.binary_formats import npy_columns, tdms_columns, workbook_rows
 from probzoo.io.delimited import WHITESPACE, delimited_rows
-from probzoo.io.layout import HEAD_ROWS, Row, find_layout, is_blank
+from probzoo.io.layout import HEAD_ROWS, Row, columns_of
 from probzoo.io.options import ReadOptions
 from probzoo.io.source import as_text, read_bytes
-from probzoo.io.tdms import tdms_columns
-from probzoo.io.workbook import workbook_rows
 
-_MAX_LISTED = 12
+MAX_LISTED = 12  # names in a message, which should stay on about one line
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +59,7 @@ class Table:
 
     def numbers(self, column: int) -> np.ndarray:
         """Finite floats, with NaN where a value is missing."""
-        values = self.columns[column]
+        values, mend = self.columns[column], "Mend it, or write NA if missing"
         if values.dtype != float:
             decimal = self.decimal or self._decimal_mark(column)
             try:
@@ -71,13 +68,8 @@ class Table:
                 cause = "is not a number"
                 if text.kind_of(values[error.position]) is text.Kind.NUMBER:
                     cause += f" with the decimal mark {decimal!r}"
-                raise self.cell_error(
-                    column, error.position, f"{cause}. Mend it, or write NA if missing"
-                ) from None
-        if (infinite := np.isinf(values)).any():
-            raise self.cell_error(
-                column, int(infinite.argmax()), "is infinite. Mend it, or write NA if missing"
-            )
+                raise self.cell_error(column, error.position, f"{cause}. {mend}") from None
+        self.refuse(column, np.isinf(values), f"is infinite. {mend}")
         if np.isnan(values).all():
             raise InputError(f"{self.source}, {self._column(column)}: every value is missing.")
         return values
@@ -91,10 +83,8 @@ class Table:
             return pd.Index(numbers.astype(np.int64) if whole else numbers, name=name)
         index = pd.Index(values.astype(object), name=name)
         if re.match(r"\d{4}-\d\d-\d\d", index[0]):  # 01/02/2024 has two readings, so it stays text
-            try:
+            with suppress(ValueError):
                 return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"), name=name)
-            except ValueError:
-                pass
         return index
 
     def is_named(self, column: int) -> bool:
@@ -110,6 +100,11 @@ class Table:
     def is_empty(self, column: int) -> bool:
         return self.columns[column].dtype != float and not (self.columns[column] != "").any()
 
+    def refuse(self, column: int, bad: np.ndarray, cause: str) -> None:
+        """Raise an error at the first cell that is `bad`, if any is."""
+        if bad.any():
+            raise self.cell_error(column, int(bad.argmax()), cause)
+
     def cell_error(self, column: int, position: int, cause: str) -> InputError:
         cell = str(self.columns[column][position])[:40]
         return InputError(
@@ -117,17 +112,17 @@ class Table:
         )
 
     def _column(self, column: int) -> str:
-        name = self.names[column]
-        return name if name == _unnamed(column) else f"column {name!r}"
+        return f"column {self.names[column]!r}" if self.is_named(column) else self.names[column]
 
     def listed(self, columns: Collection[int]) -> str:
-        listed = [f"{n + 1}" if self.names[n] == _unnamed(n) else repr(self.names[n]) for n in columns]
-        more = f" and {len(listed) - _MAX_LISTED} more" if len(listed) > _MAX_LISTED else ""
-        return ", ".join(listed[:_MAX_LISTED]) + more
+        listed = [repr(self.names[n]) if self.is_named(n) else f"{n + 1}" for n in columns]
+        more = f" and {len(listed) - MAX_LISTED} more" if len(listed) > MAX_LISTED else ""
+        return ", ".join(listed[:MAX_LISTED]) + more
 
     def _decimal_mark(self, column: int) -> str:
         """What most of the column's numbers show. Where none does, the other columns decide."""
         values = self.columns[column]
+        # Cells are judged one by one in Python, so the samples are capped: they trade evidence against time.
         commas = np.flatnonzero(np.strings.find(values, ",") >= 0)
         own = _marks_shown(np.concatenate([values[:HEAD_ROWS], values[commas[commas >= HEAD_ROWS][:100]]]))
         neighbours = [self.columns[n] for n in np.flatnonzero(self.numeric)[:50] if n != column]
@@ -145,10 +140,12 @@ class Table:
         return "."
 
 
-def read_table(source: str, options: ReadOptions | None = None) -> Table:
-    """Read a file, or standard input for "-". The content decides the format, not the file's name."""
-    options = options or ReadOptions()
-    name = name_of(source)
+def read_table(source: str, options: ReadOptions | None = None, wanted: Iterable[str | None] = ()) -> Table:
+    """Read a file, or standard input for "-". The content decides the format, not the file's name.
+
+    `wanted` are the columns that will be asked for, where the user named any.
+    """
+    name, options = name_of(source), replace(options or ReadOptions(), wanted=tuple(filter(None, wanted)))
     content = read_bytes(source, name)
     table = binary_table(content, name, options)
     return table or text_table(as_text(content, name, options.encoding, options.wanted), name, options)
@@ -161,7 +158,7 @@ def name_of(source: str) -> str:
 def binary_table(content: bytes, name: str, options: ReadOptions) -> Table | None:
     """None if the content is not npy, TDMS or xlsx."""
     if content.startswith(b"\x93NUMPY"):
-        return _from_npy(content, name)
+        return numbered_table(name, *npy_columns(content, name))
     if content.startswith(b"TDSm"):
         names, columns, step = tdms_columns(content, name, options.sheet)
         return Table(name, names, columns, [True] * len(names), np.arange(1, len(columns[0]) + 1), step=step)
@@ -175,41 +172,18 @@ def text_table(lines: Iterator[str], name: str, options: ReadOptions) -> Table:
     return _from_rows(rows, name, options, spaced=delimiter == WHITESPACE)
 
 
+def numbered_table(name: str, names: list[str], columns: list[np.ndarray], numeric: list[bool]) -> Table:
+    """For a format without lines, whose rows count from 1. Names may be empty."""
+    return Table(name, _filled(names), columns, numeric, np.arange(1, len(columns[0]) + 1))
+
+
 def _from_rows(rows: Iterator[Row], name: str, options: ReadOptions, spaced: bool) -> Table:
-    head = list(islice(rows, HEAD_ROWS))
-    filled = [row for row in head if not is_blank(row[1])]
-    layout = find_layout(filled, name, options, spaced)
-    first = filled[layout.first_row][0] if layout.first_row < len(filled) else head[-1][0] + 1
-    columns, row_numbers = read_body(chain((row for row in head if row[0] >= first), rows), layout, name)
-    # A column that starts with a long gap shows what it holds only later.
-    numeric = [
-        known
-        or (kinds := [text.kind_of(cell) for cell in column[column != ""][-200:]]).count(text.Kind.NUMBER)
-        > kinds.count(text.Kind.TEXT)
-        for known, column in zip(layout.numeric, columns, strict=True)
-    ]
-    names = [title or _unnamed(n) for n, title in enumerate(layout.names)]
-    return Table(name, names, columns, numeric, row_numbers, options.decimal)
+    names, columns, numeric, row_numbers = columns_of(rows, name, options, spaced)
+    return Table(name, _filled(names), columns, numeric, row_numbers, options.decimal)
 
 
-def _from_npy(content: bytes, name: str) -> Table:
-    try:
-        array = np.load(io.BytesIO(content), allow_pickle=False)
-    except (ValueError, EOFError, MemoryError) as error:
-        raise InputError(f"{name} is damaged, or holds Python objects. Save an array of numbers.") from error
-    if array.size == 0 or array.ndim not in ((1,) if array.dtype.names else (1, 2)):
-        raise InputError(f"{name} holds an array of shape {array.shape}. Save one with rows and columns.")
-    if array.dtype.names:
-        names, columns = list(array.dtype.names), [array[field] for field in array.dtype.names]
-    else:
-        columns = list(array.reshape(-1, 1).T if array.size == max(array.shape) else array.T)
-        names = [_unnamed(n) for n in range(len(columns))]
-    numeric = [column.dtype.kind in "biuf" and column.ndim == 1 for column in columns]
-    columns = [
-        column.astype(float) if is_numeric else text.text_array([str(item) for item in column])
-        for column, is_numeric in zip(columns, numeric, strict=True)
-    ]
-    return Table(name, names, columns, numeric, np.arange(1, len(columns[0]) + 1))
+def _filled(names: list[str]) -> list[str]:
+    return [name or _unnamed(n) for n, name in enumerate(names)]
 
 
 def _unnamed(column: int) -> str:

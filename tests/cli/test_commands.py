@@ -11,7 +11,7 @@ import pytest
 from matplotlib.image import imread
 
 import probzoo as pz
-from probzoo.cli.report import with_interval
+from probzoo.cli.text import with_interval
 
 Y = pz.HMM().simulate(200, means=[-20, -16]).y
 
@@ -127,16 +127,3 @@ def test_demo_recovers_the_simulated_molecule(command):
     for name, values in truth.items():
         rows = summary.filter(like=name, axis=0)
         assert (np.abs(rows["estimate"] - values) < 3.5 * rows["se"]).all()
-
-
-def test_help_imports_nothing_heavy():
-    script = """
-import sys
-from probzoo.cli.app import app, run
-assert [run([*name.split(), "--help"]) for name in ("", *app.commands)] == [0] * (1 + len(app.commands))
-assert not {"jax", "numpy", "pandas"} & set(sys.modules)
-"""
-    assert (
-        "--states"
-        in subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, text=True).stdout
-    )

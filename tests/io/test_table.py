@@ -25,7 +25,7 @@ def read(tmp_path):
     def read(content, column=None, **options):
         path = tmp_path / "data"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table = read_table(str(path), ReadOptions(wanted=(column,) if column else (), **options))
+        table = read_table(str(path), ReadOptions(**options), [column])
         return table.numbers(table.find(column) if column else table.only_numeric_column("--column")).tolist()
 
     return read

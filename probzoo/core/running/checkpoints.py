@@ -30,7 +30,8 @@ PRAGMA application_id = {_APPLICATION};
 CREATE TABLE IF NOT EXISTS run (digest TEXT);
 CREATE TABLE IF NOT EXISTS steps (number INTEGER PRIMARY KEY, outputs BLOB, state BLOB);
 COMMIT;"""
-_LEAST_SECONDS, _SHARE_OF_TIME = 1.0, 0.05  # between commits, and spent on them
+# Between commits, and spent on them. They trade the work that a kill loses against the cost of writing.
+_LEAST_SECONDS, _SHARE_OF_TIME = 1.0, 0.05
 
 Arrays = list[np.ndarray]
 Checkpoint = str | os.PathLike[str] | None

@@ -13,7 +13,7 @@ from probzoo.core.running.scope import Scope, current, within
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")
 
-# Past this, threads on one device mostly wait for the interpreter lock between calls.
+# A judgement: each further thread on one device spends more of its time waiting for the interpreter lock.
 _MAX_THREADS = 8
 
 

@@ -14,7 +14,7 @@ from probzoo.core.noise import robust_scale
 from probzoo.core.running.executors import Dispatcher
 from probzoo.core.running.scope import Scope, current, default_devices, devices_with_precision, within
 
-_FLOAT32_RANGE = 1e4  # in steps from point to point. That leaves three digits for the noise
+_FLOAT32_RANGE = 1e4  # in steps from point to point. Of float32's seven digits, three remain for noise
 
 
 def running(

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-_FLOAT32_ERROR = 5e-7  # in the log-likelihood of one observation
+_FLOAT32_ERROR = 5e-7  # in the log-likelihood of one observation: about four times float32's epsilon
 
 
 class Scope(NamedTuple):
     devices: tuple[Any, ...]
     x64: bool  # float64, or else float32
-    dispatcher: Any = None  # takes jobs to the user's executor
+    dispatcher: Any = None  # sends jobs to the user's executor
     in_job: bool = False  # a job must not wait for the pool that it occupies
 
 
