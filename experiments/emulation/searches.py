@@ -51,8 +51,8 @@ def _search(table: str, search: str, size: int, quick: bool) -> list[float]:
     model = pz.LocalGP(size, search, correlation="gaussian", lengths=length, nugget=0, features=features)
     fit = model.fit(X, X[:, 0])
     unit = fit._problem.box.unit(new)
-    first, _ = timed(partial(fit._surface.subdesigns, unit[:1], False))  # compiles, or makes the features
-    seconds, (rows, examined) = timed(partial(fit._surface.subdesigns, unit, False))
+    first, _ = timed(partial(fit._subdesigns.choose, unit[:1], False))  # compiles, or makes the features
+    seconds, (rows, examined) = timed(partial(fit._subdesigns.choose, unit, False))
     variance = np.mean([_variance(point, X[own], length) for point, own in zip(new, rows, strict=True)])
     return [seconds, examined.mean() / len(X), variance, first]
 

@@ -19,8 +19,8 @@ from scipy.special import gammaln, softmax
 import probzoo as pz
 from probzoo.core.noise import robust_scale
 from probzoo.core.regression import as_regression
-from probzoo.engines.gp.likelihood import MAX_NUGGET
-from probzoo.engines.gp.problem import Problem
+from probzoo.engines.gp.parameters import MAX_NUGGET
+from probzoo.engines.gp.scaling import Problem
 from probzoo.models.changepoint.series import Series
 from probzoo.models.chip.probes import BACKGROUND_PRIOR, Probes
 from probzoo.models.hmm import trace

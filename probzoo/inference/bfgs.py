@@ -11,7 +11,8 @@ Curvatures = Float[np.ndarray, "lanes size size"]
 # From the points of the lanes that still move, and those lanes' numbers, to values and gradients.
 Objective = Callable[[Points, Int[np.ndarray, "lanes"]], tuple[Float[np.ndarray, "lanes"], Points]]
 
-_LONGEST_STEP, _SHORTEST_STEP = 2.0, 1e-3
+MAX_ITER = 300  # it only ends a search that has gone wrong, which then counts as not converged
+_LONGEST_STEP, _SHORTEST_STEP = 2.0, 1e-3  # for logarithms, a factor of 7 and a change of 0.1%
 
 
 class Maxima(NamedTuple):
@@ -29,7 +30,7 @@ def maximise(
     *,
     curvatures: Curvatures | None = None,
     tol: float = 1e-4,
-    max_iter: int = 300,
+    max_iter: int = MAX_ITER,
 ) -> Maxima:
     """Maximise within bounds by BFGS with a trust radius, in coordinates where a unit step is large.
 

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from probzoo.kernels.correlations import Correlation
 
 Scalar = Float[Array, ""]
-JITTER = 1e-8
+Count = Real[Array, ""]
+JITTER = 1e-8  # about the root of float64's precision, and far below any latent variance that matters
 _RIDGE = 1e-7  # keeps a term that a subsample cannot determine finite
 
 
@@ -34,7 +35,7 @@ class Conditioned(NamedTuple):
     white_residuals: Float[Array, "n"]  # L^-1 (y - F b)
     scatter: Scalar  # their sum of squares
 
-    def log_likelihood(self, count: Scalar, restricted: Array | bool) -> Scalar:
+    def log_likelihood(self, count: Count, restricted: Array | bool) -> Scalar:
         """-(m log(2 pi scatter / m) + m + log|K|) / 2, which is maximised over b and the scale, with m = n.
 
         If `restricted`, b is integrated out: m = n - terms, and log|F'K^-1 F| joins log|K|.
@@ -44,7 +45,7 @@ class Conditioned(NamedTuple):
         half_log_det += restricted * jnp.log(jnp.abs(jnp.diag(self.trend_root))).sum()
         return -freedom * (jnp.log(2 * math.pi * self.scatter / freedom) + 1) / 2 - half_log_det
 
-    def freedom(self, count: Scalar, restricted: Array | bool) -> Scalar:
+    def freedom(self, count: Count, restricted: Array | bool) -> Count:
         return count - restricted * len(self.coefficients)
 
     def weights(self) -> Float[Array, "n"]:
@@ -77,7 +78,7 @@ def correlation_of(
     return correlation(runs.inputs, runs.inputs, lengths) * runs.present * runs.present[:, None]
 
 
-def condition(matrix: Float[Array, "n n"], runs: Runs, nugget: Scalar) -> Conditioned:
+def condition(matrix: Float[Array, "n n"], runs: Runs, nugget: Scalar | float) -> Conditioned:
     """Factor K, and fit the trend. A failed factorisation gives NaN."""
     terms, dtype = runs.basis.shape[1], matrix.dtype
     root = lax.linalg.cholesky(matrix + jnp.diag(jnp.where(runs.present, nugget, 1)), symmetrize_input=False)
@@ -103,10 +104,10 @@ def score(
     fitted = condition(matrix, runs, nugget)
     weights = fitted.weights() * jnp.sqrt(fitted.freedom(count, restricted) / fitted.scatter)
     thin = jnp.column_stack([weights, restricted * fitted.trend_weights()])
-    pull = (thin @ thin.T - fitted.inverse()) / 2
-    weighted = pull * matrix
+    sensitivity = (thin @ thin.T - fitted.inverse()) / 2
+    weighted = sensitivity * matrix
     of_lengths = correlation._by_input(lambda elasticity: (weighted * elasticity).sum(), runs.inputs, lengths)
-    of_nugget = nugget * jnp.diag(pull) @ runs.present
+    of_nugget = nugget * jnp.diag(sensitivity) @ runs.present
     return fitted.log_likelihood(count, restricted), jnp.append(of_lengths, of_nugget)
 
 

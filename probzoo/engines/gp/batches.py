@@ -44,7 +44,7 @@ def in_chunks(function: Callable[..., Any], size: int, *arrays: Any) -> Any:
     return _joined(partial(thread_map, partial(_filled, function)), size, arrays)
 
 
-def in_tiles(
+def map_chunks(
     function: Callable[..., Any], size: int, *arrays: Any, tick: Callable[[], object] = lambda: None
 ) -> Any:
     """The same for predictions, which may go to an executor. So `function` must pickle."""
@@ -69,7 +69,7 @@ def _filled(function: Callable[..., Any], job: tuple[int, Any]) -> Any:
 def quadratic_form(
     correlation: Correlation, unit: np.ndarray, lengths: np.ndarray, weights: np.ndarray, most: int
 ) -> np.ndarray:
-    """A'R A, for up to `most` points, without holding R."""
+    """A'R A, for up to `most` points, from 256 rows of R at a time."""
     points, padded = (pad_rows(part, padded_size(most)) for part in (unit, weights))
     return weights.T @ in_chunks(partial(weighted_sums, correlation, points, padded, lengths), 256, unit)
 

@@ -1,44 +1,48 @@
-"""A Gaussian process with a trend, as NumPyro sites."""
+"""A Gaussian process with a trend, as a NumPyro function."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from jax import Array
 
-from probzoo.engines.gp.box import Box
-from probzoo.engines.gp.likelihood import MAX_NUGGET
+from probzoo.core.parameters import Units
+from probzoo.core.regression import as_matrix
+from probzoo.engines.gp.parameters import FLAT, LENGTHS, NUGGET, SCALE
+from probzoo.engines.gp.scaling import Box, dense_problem
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.kriging import least_nugget
 
-_REACH = 1e6  # of the priors that stand in for flat ones, in standard deviations of the response
+MAX_LENGTH = 100.0  # Kriging's default, for the models that have no such setting
 
 
-def gaussian_process(
-    correlation: Correlation,
-    box: Box,
-    unit: np.ndarray,
-    y: np.ndarray | None,
-    units: tuple[float, float],
-    max_length: float,
-    nugget: float | None,
-) -> None:
-    """The sites `trend`, `scale`, `lengths`, `y`, and `nugget` unless it is given.
+@cache  # NumPyro reuses compiled code only for the same function object
+def numpyro_function(
+    correlation: Correlation, linear: bool, nugget: str | float, max_length: float
+) -> Callable[..., None]:
+    import numpyro
+    import numpyro.distributions as dist
 
-    `units` are the response's mean and standard deviation. `trend` is in those units, on the unit box.
-    """
-    (center, spread), basis, points = units, jnp.asarray(box.basis(unit)), jnp.asarray(unit)
-    trend = numpyro.sample("trend", dist.Normal(jnp.zeros(basis.shape[1]), _REACH).to_event(1))
-    scale = numpyro.sample("scale", dist.LogUniform(spread / _REACH, spread * _REACH))
-    lengths = numpyro.sample("lengths", dist.Uniform(0, max_length * box.width).to_event(1))
-    least = least_nugget(len(unit), points.dtype)
-    added: Array | float
-    if nugget is None:
-        added = jnp.asarray(numpyro.sample("nugget", dist.LogUniform(least, MAX_NUGGET)))
-    else:
-        added = max(nugget, least)
-    root = jnp.linalg.cholesky(
-        correlation(points, points, jnp.asarray(lengths / box.width)) + added * jnp.eye(len(unit))
-    )
-    surface = dist.MultivariateNormal(center + spread * (basis @ trend), scale_tril=scale * root)
-    numpyro.sample("y", surface, obs=None if y is None else jnp.asarray(y))
+    def kriging(X: Any, y: Any = None) -> None:
+        """The sites `trend`, `scale`, `lengths` and `y`, and `nugget` if it must be estimated.
+
+        `trend` is in standard units: those of the response's mean and standard deviation, on the unit box.
+        """
+        if y is None:
+            inputs, units, noisy = as_matrix(X), Units(), nugget == "estimate"
+            box = Box.of(inputs, linear)
+        else:
+            problem = dense_problem(X, y, linear)
+            inputs, y = problem.data.inputs[problem.kept], jnp.asarray(problem.data.response[problem.kept])
+            box, units, noisy = problem.box, problem.units, problem.is_noisy(nugget)
+        points, basis = jnp.asarray(box.unit(inputs)), jnp.asarray(box.basis(box.unit(inputs)))
+        trend = numpyro.sample("trend", dist.Normal(jnp.zeros(basis.shape[1]), FLAT).to_event(1))
+        scale = SCALE.sample(units.response)
+        lengths = jnp.asarray(LENGTHS.sample(max_length * box.width) / box.width)
+        least = least_nugget(len(points), points.dtype)
+        added = NUGGET.sample(least) if noisy else max(0.0 if isinstance(nugget, str) else nugget, least)
+        root = jnp.linalg.cholesky(correlation(points, points, lengths) + added * jnp.eye(len(points)))
+        mean = units.center + units.response * (basis @ trend)
+        numpyro.sample("y", dist.MultivariateNormal(mean, scale_tril=scale * root), obs=y)
+
+    return kriging

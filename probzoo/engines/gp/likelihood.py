@@ -1,9 +1,9 @@
-"""Maximising the Cholesky likelihood, for many starts or many subsamples at once."""
+"""Maximising the Cholesky likelihood in the logarithms of the lengths and of the nugget, in many lanes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,122 +12,146 @@ from jax import Array
 from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import current
 from probzoo.engines.gp.batches import in_chunks
+from probzoo.engines.gp.parameters import MAX_NUGGET
 from probzoo.inference import bfgs
-from probzoo.inference.bfgs import Maxima
+from probzoo.inference.restarts import Candidate, Stage, successive_halving
 from probzoo.kernels import kriging
 from probzoo.kernels.correlations import Correlation
-from probzoo.kernels.kriging import Conditioned, Runs
+from probzoo.kernels.kriging import Runs
 from probzoo.kernels.lanes import over_lanes
 
-_SHORTEST = 1e-3  # length, in ranges of an input
-MAX_NUGGET = 100.0
+Bounds = tuple[np.ndarray, np.ndarray]
+Tick = Callable[[int], Any]
 
-information = jax.jit(kriging.information, static_argnums=0)
+_SHORTEST = 1e-3  # length, in ranges: about the spacing of the most runs that are factored at once
+# The gains in log-likelihood at which "auto" believes in noise, and in a perfectly smooth surface. Both are
+# judgements: less would take a misfit for either, and more would miss them in small designs.
+_EVIDENCE_OF_NOISE, _EVIDENCE_OF_SMOOTHNESS = 5.0, 2.0
+# A nugget under the first more often patches a misfit of the correlation, whose gain grows with the runs.
+_FAINT, _EVIDENCE_PER_RUN = 1e-6, 0.1
 
 
-def log_bounds(inputs: int, longest: float, held: float, noisy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class Optimum(NamedTuple):
+    correlation: Correlation
+    logs: np.ndarray
+    objective: float
+    converged: bool
+    curvature: np.ndarray
+    noisy: bool  # whether the nugget was estimated
+
+
+class Likelihood(NamedTuple):
+    """The mean log-likelihood of the subsamples along the first axis of `runs`, each with its own scale."""
+
+    correlation: Correlation
+    runs: Runs
+    restricted: bool
+    tick: Tick = lambda _: None
+
+    def race(
+        self, starts: np.ndarray, bounds: Bounds, tol: float, screen: bool = False, doubt_noise: bool = False
+    ) -> Optimum:
+        """The best maximum from `starts`.
+
+        With `screen` only the likeliest start is optimised, with the information for its first curvature.
+        With `doubt_noise`, a start that may move its nugget must beat the others by the evidence of noise.
+        """
+
+        def improve(points: list[Any], iterations: int) -> Iterable[Candidate]:
+            logs, lower, upper = map(np.array, zip(*points, strict=True))
+            guess = None
+            if screen and iterations:
+                guess = (
+                    self.pooled_information(logs[0]) / len(self.runs.present) + np.eye(logs.shape[1])[None]
+                )
+            found = self.maximise(logs, (lower, upper), curvatures=guess, tol=tol, max_iter=iterations)
+            faint = (found.points[:, -1] < np.log(_FAINT)) * float(self.runs.present.sum())
+            doubts = doubt_noise * (lower < upper)[:, -1] * (_EVIDENCE_OF_NOISE + _EVIDENCE_PER_RUN * faint)
+            ends, objectives = zip(found.points, lower, upper, strict=True), (found.values - doubts).tolist()
+            return map(Candidate, ends, objectives, found.converged.tolist(), found.curvatures)
+
+        bounded = list(zip(*np.broadcast_arrays(starts, *bounds), strict=True))
+        (best,) = successive_halving(improve, bounded, [Stage(0, 1)] * screen + [Stage(bfgs.MAX_ITER, 1)])
+        logs, lower, upper = best.point
+        noisy = bool(lower[-1] < upper[-1])
+        return Optimum(self.correlation, logs, best.objective, best.converged, best.details, noisy)
+
+    def maximise(
+        self, starts: np.ndarray, bounds: Bounds, paired: bool = False, **options: Any
+    ) -> bfgs.Maxima:
+        """From each start. If `paired`, each has the likelihood of the subsample of its own number."""
+        count, at_once = len(self.runs.present), lanes_at_once(self.runs)
+        seen = np.arange(count)[:, None] if paired else np.tile(np.arange(count), (len(starts), 1))
+        if current().dispatcher is not None and seen.shape[1] == 1 and len(starts) > at_once:
+            # Lanes that move in step keep all cores busy. On workers, each few make their whole search.
+            runs, limits = subsample(self.runs, seen[:, 0]), np.broadcast_arrays(*bounds, starts)[:2]
+            by_lane, firsts = (
+                (runs, starts, limits, options.pop("curvatures", None)),
+                range(0, len(starts), at_once),
+            )
+            jobs = [jax.tree.map(itemgetter(slice(first, first + at_once)), by_lane) for first in firsts]
+            apart = partial(_maximise_apart, self.correlation, self.restricted, options)
+            ends = map_jobs(apart, jobs, tick=partial(self.tick, 1))
+            return bfgs.Maxima._make(map(np.concatenate, zip(*ends, strict=True)))
+
+        def scores(logs: np.ndarray, numbers: np.ndarray) -> tuple[Array, Array]:
+            return _scores(self.correlation, subsample(self.runs, numbers), logs, self.restricted)
+
+        def objective(logs: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            self.tick(1)
+            values, slopes = in_chunks(
+                scores, at_once, np.repeat(logs, seen.shape[1], 0), seen[lanes].ravel()
+            )
+            return values.reshape(len(logs), -1).mean(1), slopes.reshape(len(logs), -1, logs.shape[1]).mean(1)
+
+        return bfgs.maximise(objective, starts, *bounds, **options)
+
+    def information(self, logs: np.ndarray) -> np.ndarray:
+        """A matrix for each subsample, about `logs` and then the logarithm of the scale."""
+        each = zip(*self.runs, strict=True)
+        return np.array([_information(self.correlation, Runs(*own), logs) for own in each])
+
+    def pooled_information(self, logs: np.ndarray) -> np.ndarray:
+        """The sum of what is left about `logs` when each subsample's scale is estimated too."""
+        each = np.nan_to_num(self.information(logs))
+        lost = each[:, :-1, -1:] * each[:, -1:, :-1] / np.maximum(each[:, -1:, -1:], 1)
+        return (each[:, :-1, :-1] - lost).sum(0)
+
+
+def likeliest(optima: Iterable[Optimum]) -> Optimum:
+    """Of several correlations."""
+    return max(
+        optima,
+        key=lambda own: own.objective - _EVIDENCE_OF_SMOOTHNESS * (own.correlation.family == "gaussian"),
+    )
+
+
+def log_bounds(inputs: int, longest: float, held: float, noisy: Any) -> Bounds:
     """For the lengths and the nugget, which stays at `held` unless a lane is `noisy`."""
-    lower, upper = (np.full((*noisy.shape, inputs + 1), length) for length in (_SHORTEST, longest))
+    lower, upper = (np.full((*np.shape(noisy), inputs + 1), length) for length in (_SHORTEST, longest))
     lower[..., -1], upper[..., -1] = held, np.where(noisy, MAX_NUGGET, held)
     return np.log(lower), np.log(upper)
 
 
-def lanes_at_once(size: int) -> int:
+def subsample(runs: Runs, which: Any) -> Runs:
+    return Runs(*(part[which] for part in runs))
+
+
+def lanes_at_once(runs: Runs) -> int:
     """Small matrices share a call, whose overhead would exceed their work. Large ones get a thread each."""
-    return int(np.clip(2 ** int(np.log2(150 / size) * 2), 1, 8))
+    return int(np.clip(2 ** int(np.log2(150 / runs.present.shape[1]) * 2), 1, 8))
 
 
-def maximise(
-    correlation: Correlation,
-    runs: Runs,
-    starts: np.ndarray,
-    bounds: tuple[np.ndarray, np.ndarray],
-    restricted: bool,
-    tick: Callable[[int], Any],
-    **options: Any,
-) -> Maxima:
-    """Climb in the logarithms of the lengths and of the nugget. `runs` has a leading axis of lanes."""
-    at_once = lanes_at_once(runs.present.shape[1])
-    if current().dispatcher is not None and len(starts) > at_once:
-        # Here the lanes climb in step, which keeps all cores busy. On workers each few make the whole climb.
-        by_lane = runs, starts, np.broadcast_arrays(*bounds, starts)[:2], options.pop("curvatures", None)
-        firsts = range(0, len(starts), at_once)
-        jobs = [jax.tree.map(itemgetter(slice(first, first + at_once)), by_lane) for first in firsts]
-        ends = map_jobs(partial(_climb_apart, correlation, restricted, options), jobs, tick=partial(tick, 1))
-        return Maxima._make(map(np.concatenate, zip(*ends, strict=True)))
-
-    def objective(logs: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        tick(1)
-        return scores(correlation, runs, restricted, logs, lanes)
-
-    return bfgs.maximise(objective, starts, *bounds, **options)
-
-
-def _climb_apart(correlation: Correlation, restricted: bool, options: dict[str, Any], job: Any) -> Maxima:
-    runs, starts, bounds, curvatures = job
-    return bfgs.maximise(
-        partial(scores, correlation, runs, restricted), starts, *bounds, curvatures=curvatures, **options
+def _maximise_apart(
+    correlation: Correlation, restricted: bool, options: dict[str, Any], job: Any
+) -> bfgs.Maxima:
+    runs, starts, bounds, guess = job
+    return Likelihood(correlation, runs, restricted).maximise(
+        starts, bounds, True, curvatures=guess, **options
     )
 
 
-def maximise_pooled(
-    correlation: Correlation,
-    runs: Runs,
-    starts: np.ndarray,
-    bounds: tuple[np.ndarray, np.ndarray],
-    tick: Callable[[int], Any],
-    **options: Any,
-) -> Maxima:
-    """From each start, climb the mean of the restricted log-likelihoods of all the lanes of `runs`."""
-    count = len(runs.present)
-
-    def objective(logs: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        tick(1)
-        lanes = np.tile(np.arange(count), len(logs))
-        values, gradients = scores(correlation, runs, True, np.repeat(logs, count, 0), lanes)
-        return values.reshape(-1, count).mean(1), gradients.reshape(len(logs), count, -1).mean(1)
-
-    return bfgs.maximise(objective, starts, *bounds, **options)
-
-
-def pooled_information(correlation: Correlation, runs: Runs, logs: np.ndarray) -> np.ndarray:
-    """About `logs`, summed over the lanes, each of which has a scale of its own."""
-    total = np.zeros((len(logs),) * 2)
-    for lane in zip(*runs, strict=True):
-        total += without_scale(information(correlation, Runs(*lane), logs))
-    return total
-
-
-def without_scale(known: Any) -> np.ndarray:
-    """The information that is left when the last parameter is estimated too."""
-    known = np.nan_to_num(known)
-    return known[:-1, :-1] - np.outer(known[-1, :-1], known[-1, :-1]) / max(known[-1, -1], 1)
-
-
-def scores(
-    correlation: Correlation, runs: Runs, restricted: bool, logs: np.ndarray, lanes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood and its gradient for each of `lanes`, at its row of `logs`."""
-
-    def some(own: np.ndarray, chosen: np.ndarray) -> tuple[Array, Array]:
-        return _scores(correlation, Runs(*(part[chosen] for part in runs)), own, restricted)
-
-    return in_chunks(some, lanes_at_once(runs.present.shape[1]), logs, lanes)
-
-
-@partial(jax.jit, static_argnums=0)
-def pointwise(
-    correlation: Correlation, runs: Runs, fitted: Conditioned, lengths: Array, unit: Array, basis: Array
-) -> tuple[Array, Array]:
-    """The mean at new points, and the variance over scale^2."""
-    return kriging.krige_pointwise(
-        fitted, correlation(runs.inputs, unit, lengths) * runs.present[:, None], basis
-    )
-
-
-@partial(jax.jit, static_argnums=0)
-def conditioned(correlation: Correlation, runs: Runs, lengths: Array, nugget: Array) -> Conditioned:
-    return kriging.condition(kriging.correlation_of(correlation, runs, lengths), runs, nugget)
+_information = jax.jit(kriging.information, static_argnums=0)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MAX_EFFECTS = 11
+MAX_EFFECTS = 11  # with a panel of checks, they fill three rows of four
 
 
 def main_effects(

@@ -18,6 +18,11 @@ def correlation_settings(name: Any, power: Any, *others: str) -> dict[str, Any]:
     return {"correlation": name, "power": Correlation(power=not_negative("power", power)).power}
 
 
+def correlations_for(name: str, power: float, auto: tuple[str, ...]) -> list[Correlation]:
+    """Those that a search compares. The first stands in where there are no data to choose by."""
+    return [Correlation(family, power) for family in (auto if name == "auto" else (name,))]
+
+
 def rule_or_number(name: str, value: Any, rules: tuple[str, ...]) -> str | float:
     if not isinstance(value, str):
         return not_negative(name, value)

@@ -8,7 +8,6 @@ import pandas as pd
 import scipy  # its submodules load on first use
 
 from probzoo.core.checks import tail_of
-from probzoo.engines.gp.box import Box
 from probzoo.inference.information import normal_quantile, scale_block
 
 
@@ -21,12 +20,6 @@ def wald_rows(names: Sequence[str], estimates: Any, errors: Any, level: float) -
     return _rows(names, estimates, errors, estimates - reach, estimates + reach)
 
 
-def trend_rows(name: str, box: Box, labels: pd.Index, trend: np.ndarray, level: float) -> pd.DataFrame:
-    """`trend` has the intercept and a slope for each input, above their errors."""
-    estimates, errors = trend[:, np.append(0, box.sloped_columns + 1)]
-    return wald_rows(["intercept", *named(name, labels[box.sloped_columns])], estimates, errors, level)
-
-
 def positive_rows(names: Sequence[str], estimates: Any, log_errors: Any, level: float) -> pd.DataFrame:
     tail_of(level)  # checks it
     return _rows(names, *scale_block(estimates, estimates * log_errors, level))
@@ -37,12 +30,6 @@ def share_rows(names: Sequence[str], shares: Any, errors: Any, level: float) -> 
     reach = np.minimum(_quantile(level) * errors / np.maximum(shares * (1 - shares), 1e-300), 30)
     ends = scipy.special.expit(scipy.special.logit(shares) + np.outer([-1, 1], reach))
     return _rows(names, shares, errors, *ends)
-
-
-def log_covariance(information: np.ndarray) -> np.ndarray:
-    """The inverse of the information about logarithms, with no standard error above 10."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(information))
-    return vectors / np.maximum(values, 0.01) @ vectors.T
 
 
 def _quantile(level: float) -> float:

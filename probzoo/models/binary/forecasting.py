@@ -21,7 +21,7 @@ from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import float64
 from probzoo.engines.gp.batches import predicting
-from probzoo.engines.gp.student import student_interval
+from probzoo.engines.gp.predictors import student_interval
 from probzoo.kernels.logit_normal import logit_normal_moments
 from probzoo.models.binary.outlook import Outlook
 from probzoo.models.binary.problem import MAX_TIMES, Problem, Terms

@@ -12,8 +12,8 @@ from probzoo.core.progress import progress_bar
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
+from probzoo.engines.gp.designs import design
 from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings
-from probzoo.engines.gp.simulation import design
 from probzoo.kernels.correlations import Correlation
 from probzoo.models.binary.estimation import Evidence
 from probzoo.models.binary.fit import BinaryGPFit

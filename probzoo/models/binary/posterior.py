@@ -11,7 +11,7 @@ import scipy  # its submodules load on first use
 from probzoo.core.parameters import Parameter
 from probzoo.core.posterior import mixing_problem
 from probzoo.core.schema import Group, Schema, Stored
-from probzoo.engines.gp.posterior import EmulatorPosterior
+from probzoo.engines.gp.results import EmulatorPosterior
 from probzoo.models.binary import outlook
 from probzoo.models.binary.fit import BinaryGPFit
 from probzoo.models.binary.forecasting import Forecast, Forecasts

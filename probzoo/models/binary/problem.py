@@ -11,7 +11,7 @@ from probzoo.core.errors import InputError
 from probzoo.core.outcomes import Outcomes
 from probzoo.core.padding import pad
 from probzoo.engines.gp.batches import pad_rows, padded_size
-from probzoo.engines.gp.box import Box, first_twins
+from probzoo.engines.gp.scaling import Box, first_twins
 from probzoo.engines.gp.summaries import named
 from probzoo.kernels.latent_process import Design, Process
 

@@ -8,7 +8,7 @@ import scipy  # its submodules load on first use
 from probzoo.core.checks import float_array, not_negative, number_between, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.regression import MAX_VALUES
-from probzoo.engines.gp.simulation import draw_paths, per_input
+from probzoo.engines.gp.designs import draw_paths, per_input
 
 if TYPE_CHECKING:
     from probzoo.models.binary.model import BinaryGP

@@ -13,7 +13,7 @@ import scipy  # its submodules load on first use
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from probzoo.engines.gp.box import first_twins
+from probzoo.engines.gp.scaling import first_twins
 from probzoo.kernels.kriging import jittered_root
 from probzoo.kernels.latent_process import COEFFICIENT_SCALE
 from probzoo.models.binary.generative import latent_sites

@@ -11,8 +11,8 @@ import scipy  # its submodules load on first use
 from probzoo.core.checks import generator, one_of, set_fields, whole_number
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.options import running
+from probzoo.engines.gp.designs import design, per_input
 from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings
-from probzoo.engines.gp.simulation import design, per_input
 from probzoo.models.binary.model import BinaryGP
 from probzoo.models.calibration.fit import CalibrationFit
 from probzoo.models.calibration.physical import fit_physical

@@ -7,7 +7,7 @@ import numpy as np
 import scipy  # its submodules load on first use
 
 from probzoo.engines.gp.batches import in_chunks, pad_rows, padded_size
-from probzoo.engines.gp.box import first_twins
+from probzoo.engines.gp.scaling import first_twins
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.latent_process import COEFFICIENT_SCALE
 from probzoo.kernels.logistic import ridge_path

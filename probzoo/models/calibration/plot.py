@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from matplotlib.figure import Figure
 
 from probzoo.core.plotting import colours
-from probzoo.engines.gp.box import Box
 from probzoo.engines.gp.plots import MAX_EFFECTS, draw_band, draw_effects, draw_shares, panels
+from probzoo.engines.gp.scaling import Box
 
 if TYPE_CHECKING:
     from probzoo.models.calibration.fit import CalibrationFit

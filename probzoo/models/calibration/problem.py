@@ -13,7 +13,7 @@ from probzoo.core.errors import InputError
 from probzoo.core.labels import unused
 from probzoo.core.outcomes import Outcomes, as_outcomes
 from probzoo.core.regression import as_matrix, check_row_order, rows_of
-from probzoo.engines.gp.box import Box
+from probzoo.engines.gp.scaling import Box
 from probzoo.models.calibration.simulators import Function
 
 MAX_PHYSICAL, MAX_PARAMETERS = 100_000, 20

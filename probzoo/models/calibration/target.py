@@ -3,7 +3,7 @@
 import numpy as np
 import scipy  # its submodules load on first use
 
-from probzoo.engines.gp.box import first_twins
+from probzoo.engines.gp.scaling import first_twins
 from probzoo.models.calibration.physical import Physical
 
 _LEAST_TRIALS = 6  # whose residuals are averaged at a node

@@ -11,20 +11,25 @@ from probzoo.core.checks import generator, not_negative, number_between, one_of,
 from probzoo.core.errors import InputError
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
-from probzoo.core.regression import as_regression, rows_of
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
-from probzoo.engines.gp.problem import MAX_DENSE_RUNS, Problem
-from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
-from probzoo.engines.gp.simulation import Simulation, design, simulate_runs
+from probzoo.engines.gp.designs import Simulation, design, simulate_runs
+from probzoo.engines.gp.generative import numpyro_function
+from probzoo.engines.gp.scaling import Problem, dense_problem
+from probzoo.engines.gp.search import search_all_runs
+from probzoo.engines.gp.settings import (
+    ILL_CONDITIONED,
+    correlation_settings,
+    correlations_for,
+    rule_or_number,
+)
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.kriging.estimation import estimate
 from probzoo.models.kriging.fit import KrigingFit
 
 if TYPE_CHECKING:
     from probzoo.models.kriging.posterior import KrigingPosterior
 
-_MAX_SAMPLED = 1000
+_MAX_SAMPLED = 1000  # runs. Each move of each draw factors their matrix
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,11 @@ class Kriging:
         power: Of the power-exponential correlation, from 1 to 2.
         restarts: Starts for each correlation, with the nugget and without.
         max_length: For `sample`, the end of the lengths' uniform prior, in ranges of each input.
+
+    Example:
+        >>> X, y = pz.Kriging().simulate(lengths=0.5)
+        >>> pz.Kriging("matern").fit(X, y).lengths.round(1)
+        array([0.5, 0.5])
     """
 
     correlation: str = "auto"
@@ -83,9 +93,12 @@ class Kriging:
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
             device, precision, executor: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The estimates, which predict and draw paths.
         """
         with running(device, precision, executor, ILL_CONDITIONED):
-            return self._fit(self._problem(X, y), generator(seed), progress)._announced()
+            return self._fit(dense_problem(X, y, self._linear), generator(seed), progress)._announced()
 
     def sample(
         self,
@@ -105,15 +118,22 @@ class Kriging:
         """Draw the posterior by Metropolis-within-Gibbs.
 
         With "cubic-spline", it is the Bayesian cubic spline.
+
+        Args:
+            X, y, seed, progress: As for `fit`, with up to 1,000 runs.
+            draws, chains, warmup: Each of the chains keeps `draws`, after `warmup` sweeps that tune it.
+            device, precision, executor, checkpoint: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The draws, with predictions that average over them.
         """
-        from probzoo.models.kriging.posterior import KrigingPosterior
-        from probzoo.models.kriging.sampling import sample
+        from probzoo.models.kriging.posterior import sample
 
         with (
             running(device, precision, executor, ILL_CONDITIONED),
             resuming(checkpoint, self, X, y, draws, chains, warmup, seed),
         ):
-            problem, rng = self._problem(X, y), generator(seed)
+            problem, rng = dense_problem(X, y, self._linear), generator(seed)
             (draws, chains), warmup = draws_and_chains(draws, chains), whole_number("warmup", warmup, 0)
             check_kept(draws, chains, len(problem.box.active) + problem.terms + 2)
             if problem.count > _MAX_SAMPLED:
@@ -122,8 +142,7 @@ class Kriging:
                     "many runs leave little doubt about the lengths."
                 )
             fit = self._fit(problem, rng, progress)
-            drawn = sample(fit, rng, chains=chains, warmup=warmup, draws=draws, progress=progress)
-            return KrigingPosterior._of(fit, drawn)._announced()
+            return sample(fit, rng, chains=chains, warmup=warmup, draws=draws, progress=progress)._announced()
 
     def simulate(
         self,
@@ -139,37 +158,33 @@ class Kriging:
     ) -> Simulation:
         """Draw `(X, y)`. By default X is a Latin hypercube in the unit box.
 
-        `noise` is a standard deviation.
+        Args:
+            runs, inputs, X: The shape of the design, or else the design itself.
+            lengths, slopes: One for all inputs, or one for each.
+            scale, noise: The standard deviations of the process, and of the noise that is added to it.
+            seed: The same seed gives the same runs.
+
+        Returns:
+            The named tuple `(X, y)`.
         """
         rng, noise = generator(seed), not_negative("noise", noise)
-        return simulate_runs(
-            self._correlation, design(runs, inputs, X, rng), ("slopes", slopes), lengths, scale, noise, rng
-        )
+        X = design(runs, inputs, X, rng)
+        return simulate_runs(self._correlations[0], X, ("slopes", slopes), lengths, scale, noise, rng)
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
         """The generative model, as a NumPyro function `model(X, y=None)`."""
-        from probzoo.models.kriging.generative import numpyro_function
-
-        return numpyro_function(self)
+        return numpyro_function(self._correlations[0], self._linear, self.nugget, self.max_length)
 
     @property
-    def _correlation(self) -> Correlation:
-        """Where there are no data to choose by."""
-        return Correlation("matern" if self.correlation == "auto" else self.correlation, self.power)
+    def _correlations(self) -> list[Correlation]:
+        return correlations_for(self.correlation, self.power, ("matern", "gaussian"))
 
-    def _is_noisy(self, problem: Problem) -> bool:
-        """Whether the nugget must be estimated."""
-        return self.nugget == "estimate" or (self.nugget == "auto" and problem.clash is not None)
-
-    def _problem(self, X: Any, y: Any) -> Problem:
-        if (runs := rows_of(X)) > MAX_DENSE_RUNS:
-            raise InputError(
-                f"X has {runs:,} runs, and Kriging takes up to {MAX_DENSE_RUNS:,}. "
-                "Use LocalGP, MRFA or SubaggedGP (probzoo local-gp, mrfa or subagging)."
-            )
-        return Problem(as_regression(X, y), self.trend == "linear")
+    @property
+    def _linear(self) -> bool:
+        return self.trend == "linear"
 
     def _fit(self, problem: Problem, rng: np.random.Generator, progress: bool | None) -> KrigingFit:
+        settings = self._correlations, self.nugget, self.method == "reml", self.restarts
         with progress_bar("Fitting", None, progress) as bar:
-            return KrigingFit._of(self, problem, estimate(self, problem, rng, bar.update))
+            return KrigingFit._of(self, problem, *search_all_runs(problem, *settings, rng, bar.update))

@@ -1,138 +1,139 @@
-"""Draws of the lengths, the trend and the scale, and predictions that average over them."""
+"""The posterior, by Metropolis-within-Gibbs, and predictions that average over its draws.
 
-from concurrent.futures import Executor
-from dataclasses import dataclass
-from functools import partial
+The priors are flat for the trend, 1 / scale^2, uniform for each length, and uniform for the log nugget.
+The lengths and the nugget move under the restricted likelihood, in which the trend and the scale are
+integrated out. Those two are then drawn exactly.
+"""
+
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
+from jax import Array
+from jax.scipy.linalg import solve_triangular
 
-from probzoo.core.checks import generator, true_or_false
-from probzoo.core.parameters import Labels, Parameter
+from probzoo.core.checks import generator
+from probzoo.core.parameters import Labels
 from probzoo.core.posterior import mixing_problem, normal_log_density
-from probzoo.core.prediction import Prediction
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import float64
-from probzoo.engines.gp.batches import predicting
-from probzoo.engines.gp.posterior import EmulatorPosterior
-from probzoo.engines.gp.student import student_prediction
-from probzoo.models.kriging.fit import KrigingFit
-from probzoo.models.kriging.surface import Surface, check_paths
+from probzoo.engines.gp.parameters import INTERCEPT, LENGTHS, MAX_NUGGET, NUGGET, SCALE, SLOPES
+from probzoo.engines.gp.predictors import Dense, Marginals, host_paths, marginals_in_chunks
+from probzoo.engines.gp.results import EmulatorPosterior, Surface
+from probzoo.engines.gp.scaling import Problem
+from probzoo.inference.adaptive import Directions, run_adaptive
+from probzoo.kernels.correlations import Correlation
+from probzoo.kernels.kriging import Conditioned, Runs, condition, correlation_of
+from probzoo.models.kriging.fit import KrigingFit, check_paths, dense_on
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_COMPONENTS = 200
-_POINTS = 8192  # at a time, each with all its components
+_COMPONENTS = 200  # each costs a factorisation, and leaves an error of 7% of the draws' deviation in a mean
+_SHORTEST = 1e-9  # length, in ranges. It keeps logarithms finite, and cuts off next to none of the prior
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class KrigingPosterior(EmulatorPosterior):
-    """Draws of `intercept`, `lengths` and `scale`, and of `slopes` and `nugget` where the model has them."""
+class KrigingPosterior(Surface, EmulatorPosterior):
+    """Draws of `intercept`, `lengths` and `scale`, and of `slopes` and `nugget` where the model has them.
+
+    `predict` gives the mixture over 200 of the draws.
+
+    Example:
+        >>> X, y = pz.Kriging().simulate()
+        >>> posterior = pz.Kriging("matern").sample(X, y, draws=600, chains=2, warmup=100)
+        >>> posterior.draws["lengths"].shape, np.allclose(posterior.predict(X).mean, y)
+        ((2, 600, 2), True)
+    """
 
     fit: KrigingFit
 
     _kind: ClassVar[str] = "kriging.posterior"
-    _parameters = (
-        Parameter("intercept"),
-        Parameter("slopes", ("sloped_input",)),
-        Parameter("lengths", ("input",)),
-        Parameter("nugget"),
-        Parameter("scale"),
-    )
-
-    def predict(
-        self,
-        X: Any,
-        level: float = 0.95,
-        *,
-        noise: bool = True,
-        device: Any = None,
-        executor: Executor | None = None,
-    ) -> Prediction:
-        """As `fit.predict`, for the mixture over 200 of the draws."""
-        unit, index = self.fit._problem.box.points(X, self.fit._data)
-        with predicting(device, executor):
-            return self._predict(unit, index, level, true_or_false("noise", noise))
+    _parameters = (INTERCEPT, SLOPES, LENGTHS, NUGGET, SCALE)
+    _points_at_once = 8192  # each of their marginals then takes 13 MB
 
     def paths(self, X: Any, draws: int = 100, *, seed: int = 0) -> np.ndarray:
-        """Joint draws of the surface, with the axes (draw, row of X). Each has a draw of the lengths."""
-        problem, unit, rng = (
-            self.fit._problem,
-            self.fit._problem.box.points(X, self.fit._data)[0],
-            generator(seed),
-        )
-        numbers, counts = np.unique(
-            rng.choice(self._thinned(_COMPONENTS), check_paths(len(unit), draws)), return_counts=True
-        )
+        """Joint draws of the surface, with the axes (draw, row of X). Each has a draw of the lengths.
+
+        Args:
+            X: A row for each of up to 5,000 points.
+            draws, seed: How many paths, and the seed that repeats them.
+
+        Returns:
+            The paths, without the nugget's noise.
+        """
+        (points, _), rng = self._points(X), generator(seed)
+        numbers = rng.choice(self._thinned(_COMPONENTS), check_paths(points, draws))
+        each = zip(*np.unique(numbers, return_counts=True), strict=True)
         with float64():
-            drawn = [
-                self._surface(n).paths(unit, count, rng) for n, count in zip(numbers, counts, strict=True)
-            ]
-        return problem.center + problem.unit * rng.permutation(np.vstack(drawn))
+            drawn = [host_paths(self._predictor(number), points, count, rng) for number, count in each]
+        return self._to_user(rng.permutation(np.vstack(drawn)))
 
     def plot(self) -> "Figure":
-        """As `fit.plot`, with the surface averaged over the draws."""
-        from probzoo.models.kriging.plot import plot_kriging
+        """As `fit.plot`, with the surface averaged over the draws.
 
-        return plot_kriging(self.fit, self)
+        Returns:
+            A new Matplotlib figure.
+        """
+        return self.fit._plot(self)
 
     @classmethod
     def _of(cls, fit: KrigingFit, drawn: dict[str, np.ndarray]) -> Self:
-        problem, box = fit._problem, fit._problem.box
-        trend = problem.unit * drawn["trend"] @ box.to_user_trend(len(fit._data.labels)).T
-        draws = {"intercept": problem.center + trend[..., 0]}
-        if len(box.sloped):
-            draws["slopes"] = trend[..., box.sloped_columns + 1]
-        draws["lengths"] = np.exp(drawn["logs"][..., :-1]) * box.width
-        if fit.nugget_rule == "estimated":
-            draws["nugget"] = np.exp(drawn["logs"][..., -1])
-        draws["scale"] = problem.unit * drawn["scale"]
+        box, values = fit._problem.box, np.exp(drawn["point"])
+        standard = {INTERCEPT: drawn["trend"] @ box.origin, SLOPES: drawn["trend"][..., 1:]}
+        standard |= {LENGTHS: values[..., :-1], NUGGET: values[..., -1], SCALE: drawn["scale"]}
+        absent = [SLOPES] * (not len(box.sloped)) + [NUGGET] * (fit.nugget_rule != "estimated")
+        draws = {
+            own.name: own.to_user(standard[own], box.units_of(own, fit._problem.units))
+            for own in cls._parameters
+            if own not in absent
+        }
         return cls(fit=fit, draws=draws, **cls._verdict(mixing_problem(draws, "Take more draws."), fit))
 
-    def _surface(self, number: int) -> Surface:
-        fit, problem = self.fit, self.fit._problem
-        nugget = self._flat("nugget")[number] if "nugget" in self.draws else np.exp(fit._logs[-1])
-        return Surface(fit._correlation, problem, self._flat("lengths")[number] / problem.box.width, nugget)
+    @property
+    def _problem(self) -> Problem:
+        return self.fit._problem
 
-    def _component(self, unit: np.ndarray, number: int, noise: bool) -> tuple[np.ndarray, np.ndarray]:
-        return self._surface(number).at(unit, noise)
+    @property
+    def _freedom(self) -> float:
+        return self.fit._freedom
 
-    def _predict(self, unit: np.ndarray, index: pd.Index, level: float, noise: bool) -> Prediction:
-        problem, parts = self.fit._problem, []
-        for first in range(0, len(unit), _POINTS):
-            with float64(), serial_blas():
-                component = partial(KrigingPosterior._component, noise=noise)
-                each = map_jobs(
-                    component, self._thinned(_COMPONENTS).tolist(), self, unit[first : first + _POINTS]
-                )
-            centers, scales = problem.unit * np.array(each).transpose(1, 2, 0)
-            freedom = problem.count - problem.terms
-            parts.append(list(student_prediction(problem.center + centers, scales, freedom, level, index)))
-        mean, sd, lower, upper = np.hstack(parts)
-        return Prediction(mean, sd, lower, upper, index)
+    def _order(self) -> np.ndarray:
+        return self.fit._order()
+
+    def _predictor(self, number: int) -> Dense:
+        nugget = self._flat("nugget")[number] if "nugget" in self.draws else np.exp(self.fit._logs[-1])
+        lengths = LENGTHS.to_standard(self._flat("lengths")[number], self._problem.box.units_of(LENGTHS))
+        return dense_on(self._problem, self.fit._correlation, lengths, nugget)
+
+    def _component(self, points: np.ndarray, number: int) -> Marginals:
+        return marginals_in_chunks(self._predictor(number), points)
+
+    def _marginals(self, points: np.ndarray) -> Marginals:
+        with serial_blas():
+            each = map_jobs(KrigingPosterior._component, self._thinned(_COMPONENTS).tolist(), self, points)
+        return Marginals(*np.array(each).transpose(1, 2, 0))
 
     def _labels(self) -> Labels:
-        box, labels = self.fit._problem.box, self.fit._data.labels
-        return {"input": labels[box.active].tolist(), "sloped_input": labels[box.sloped_columns].tolist()}
+        return self._problem.box.axis_labels(self.fit._data.labels)
 
     def _observed(self) -> tuple[np.ndarray, np.ndarray]:
-        kept = self.fit._problem.kept
+        kept = self._problem.kept
         return kept.copy(), self.fit._data.response[kept]
 
     def _pointwise_log_likelihood(self) -> np.ndarray:
         """Given the others, y_i has error g_i / Q_ii and variance 1 / Q_ii, with g = Q (y - trend)."""
-        problem, (kept, response) = self.fit._problem, self._observed()
+        problem, (kept, response) = self._problem, self._observed()
         residuals = response - self._flat("intercept")[:, None]
         if "slopes" in self.draws:
             residuals -= self._flat("slopes") @ self.fit._data.inputs[kept][:, problem.box.sloped_columns].T
         values, real = np.empty(residuals.shape), slice(problem.count)
         with float64():
             for number, scale in enumerate(self._flat("scale")):
-                inverse = np.asarray(_inverse(self._surface(number).fitted))[real, real]
+                inverse = np.asarray(_inverse(self._predictor(number).fitted))[real, real]
                 precisions = np.diag(inverse)
                 values[number] = normal_log_density(
                     inverse @ residuals[number] / precisions, 0 * response, scale**2 / precisions
@@ -140,4 +141,55 @@ class KrigingPosterior(EmulatorPosterior):
         return values.reshape(*self.draws["scale"].shape, -1)
 
 
-_inverse = jax.jit(lambda fitted: fitted.inverse())
+_inverse = jax.jit(Conditioned.inverse)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Target:
+    """A point holds the logarithms of the lengths and of the nugget."""
+
+    correlation: Correlation = field(metadata={"static": True})
+    runs: Runs
+    lower: Any
+    upper: Any
+
+    def log_density(self, logs: Array) -> Array:
+        """The sum is the Jacobian of a uniform prior in logarithms."""
+        inside = ((self.lower <= logs) & (logs <= self.upper)).all()
+        value = self._conditioned(logs).log_likelihood(self.runs.present.sum(), True) + logs[:-1].sum()
+        return jnp.where(inside, value, -jnp.inf)
+
+    def draw_collapsed(self, key: Array, logs: Array) -> dict[str, Array]:
+        fitted, (first, second) = self._conditioned(logs), jax.random.split(key)
+        squares = jax.random.normal(first, self.runs.present.shape) ** 2
+        chi_square = squares @ (jnp.arange(len(squares)) < fitted.freedom(self.runs.present.sum(), True))
+        scale = jnp.sqrt(fitted.scatter / chi_square)
+        deviation = solve_triangular(fitted.trend_root, jax.random.normal(second, fitted.coefficients.shape))
+        return {"scale": scale, "trend": fitted.coefficients + scale * deviation}
+
+    def _conditioned(self, logs: Array) -> Conditioned:
+        matrix = correlation_of(self.correlation, self.runs, jnp.exp(logs[:-1]))
+        return condition(matrix, self.runs, jnp.exp(logs[-1]))
+
+
+def sample(fit: KrigingFit, rng: np.random.Generator, *, chains: int, **options: Any) -> KrigingPosterior:
+    """The chains start apart, within a factor of e^(1/2) of the fit."""
+    problem, inputs = fit._problem, len(fit._lengths)
+    free = np.append(np.ones(inputs, bool), fit.nugget_rule == "estimated")
+    lower = np.append(np.full(inputs, np.log(_SHORTEST)), np.log(problem.least_nugget))
+    upper = np.append(np.full(inputs, np.log(fit.model.max_length)), np.log(MAX_NUGGET))
+    # One move for each coordinate, and one along the ridge on which all lengths grow together.
+    # The scale grows there too, and so the noise is a falling share of it.
+    directions = np.eye(inputs + 1)[free]
+    if free.sum() > 1:
+        ridge = np.zeros(inputs + 1)
+        ridge[:-1], ridge[-1] = 1, -3 * free[-1]
+        directions = np.vstack([directions, ridge])
+    starts = np.where(free, np.clip(fit._logs, lower + 0.5, upper - 0.5), fit._logs)
+    upper[-1] = max(upper[-1], starts[-1] + 1)
+    starts = starts + free * rng.uniform(-0.5, 0.5, (chains, inputs + 1))
+    target = _Target(fit._correlation, problem.runs, lower - 1e-9, upper)
+    options |= {"trend": np.zeros(problem.terms), "scale": np.ones(())}
+    with serial_blas():
+        return KrigingPosterior._of(fit, run_adaptive(target, Directions(directions), starts, rng, **options))

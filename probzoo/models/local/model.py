@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
+
+import numpy as np
 
 from probzoo.core.checks import (
     float_array,
@@ -19,15 +21,25 @@ from probzoo.core.progress import progress_bar
 from probzoo.core.regression import as_regression
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.options import running
-from probzoo.engines.gp.problem import Problem
-from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
-from probzoo.engines.gp.simulation import Simulation, design, simulate_runs
+from probzoo.engines.gp.designs import Simulation, design, per_input, simulate_runs
+from probzoo.engines.gp.generative import MAX_LENGTH, numpyro_function
+from probzoo.engines.gp.likelihood import Bounds, log_bounds
+from probzoo.engines.gp.parameters import LENGTHS
+from probzoo.engines.gp.scaling import Problem
+from probzoo.engines.gp.search import search_subsamples, subsample_size
+from probzoo.engines.gp.settings import (
+    ILL_CONDITIONED,
+    correlation_settings,
+    correlations_for,
+    rule_or_number,
+)
+from probzoo.engines.gp.subdesigns import SEARCHES, Rule
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.local.estimation import estimate
+from probzoo.kernels.kriging import least_nugget
 from probzoo.models.local.fit import LocalGPFit
-from probzoo.models.local.search import SEARCHES, check_size
 
-_MAX_SIZE = 2000
+_MAX_SIZE = 2000  # each point factors a matrix of this order
+_SHORTEST, _LONGEST = 1e-5, 1e3  # in ranges: the spacing of 100,000 runs on a line, and an input that is idle
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,11 @@ class LocalGP:
         candidates: The size of the nearest set.
         features: How many, for "features" and "hashing".
         power: Of the power-exponential correlation, from 1 to 2.
+
+    Example:
+        >>> X, y = pz.LocalGP().simulate(300, noise=0.05)
+        >>> pz.LocalGP(20, correlation="matern", candidates=100).fit(X, y).lengths.round(1)
+        array([0.2, 0.2])
     """
 
     size: int = 50
@@ -58,6 +75,8 @@ class LocalGP:
     candidates: int = 1000
     features: int = 200
     power: float = 1.9
+
+    _linear: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         search = self.search.lower().replace("_", "-") if isinstance(self.search, str) else self.search
@@ -91,15 +110,17 @@ class LocalGP:
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
             device, precision, executor: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The estimates, with the runs from which to predict.
         """
         with running(device, precision, executor, ILL_CONDITIONED):
             data, rng = as_regression(X, y), generator(seed)
-            check_size(self, len(data.response))
-            problem = Problem(data, linear=False)
+            self._rule.check_memory(len(data.response))
+            problem = Problem(data, self._linear)
             with serial_blas(), progress_bar("Fitting", None, progress) as bar:
-                return LocalGPFit._of(
-                    self, problem, estimate(self, problem, rng, bar.update), rng
-                )._announced()
+                found = search_subsamples(problem, self._correlations, self._bounds(problem), rng, bar.update)
+                return LocalGPFit._of(self, problem, *found, rng)._announced()
 
     def simulate(
         self,
@@ -112,23 +133,44 @@ class LocalGP:
         noise: float = 0.0,
         seed: int = 0,
     ) -> Simulation:
-        """Draw `(X, y)`. By default X is a Latin hypercube, and the lengths are the model's or else 0.2."""
+        """Draw `(X, y)`. By default X is a Latin hypercube, and the lengths are the model's or else 0.2.
+
+        Args:
+            runs, inputs, X, lengths, scale, noise, seed: As for `Kriging.simulate`.
+
+        Returns:
+            The named tuple `(X, y)`.
+        """
         rng, noise = generator(seed), not_negative("noise", noise)
         lengths = (self.lengths or 0.2) if lengths is None else lengths
         X = design(runs, inputs, X, rng)
-        return simulate_runs(self._correlation, X, ("slopes", 0), lengths, scale, noise, rng)
+        return simulate_runs(self._correlations[0], X, ("slopes", 0), lengths, scale, noise, rng)
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
         """The process on all runs, which the sub-designs approximate: that of `Kriging`."""
-        from probzoo.models.kriging.model import Kriging
-
-        return Kriging(self._correlation.family, nugget=self.nugget, power=self.power).numpyro_model
+        return numpyro_function(self._correlations[0], self._linear, self.nugget, MAX_LENGTH)
 
     @property
-    def _correlation(self) -> Correlation:
-        """Where there are no data to choose by."""
-        return Correlation("matern" if self.correlation == "auto" else self.correlation, self.power)
+    def _correlations(self) -> list[Correlation]:
+        return correlations_for(self.correlation, self.power, ("matern", "gaussian"))
+
+    @property
+    def _rule(self) -> Rule:
+        return Rule(self.size, self.search, self.candidates, self.features, self.refit)
+
+    def _bounds(self, problem: Problem) -> Bounds:
+        problem.held_nugget(self.nugget)  # refuses none where repeats disagree
+        least = least_nugget(max(subsample_size(problem), self.size), problem.inputs.dtype)
+        held, box = max(0.0 if isinstance(self.nugget, str) else self.nugget, least), problem.box
+        lower, upper = log_bounds(len(box.active), _LONGEST, held, self.nugget == "estimate")
+        lower[:-1] = np.log(_SHORTEST)
+        if self.lengths is not None:
+            given = per_input("lengths", self.lengths, len(problem.data.labels), positive=True)[box.active]
+            lower[:-1] = upper[:-1] = np.log(
+                np.minimum(LENGTHS.to_standard(given, box.units_of(LENGTHS)), 1e100)
+            )
+        return lower, upper
 
 
 def _lengths(given: Any) -> Any:

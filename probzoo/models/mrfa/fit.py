@@ -17,7 +17,7 @@ from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.engines.gp.batches import in_chunks, predicting
-from probzoo.engines.gp.student import student_prediction
+from probzoo.engines.gp.predictors import student_prediction
 from probzoo.engines.gp.summaries import named, positive_rows, share_rows, wald_rows
 from probzoo.kernels.logit_normal import logit_normal_moments
 from probzoo.models.mrfa.basis import Basis

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 
 from probzoo.core.errors import InputError
 from probzoo.core.regression import MAX_VALUES, as_matrix
-from probzoo.engines.gp.box import Box
+from probzoo.engines.gp.scaling import Box
 from probzoo.models.mrfa.candidates import Candidates
 from probzoo.models.mrfa.effects import Block, children
 from probzoo.models.mrfa.ladders import ladders_of, margin_for

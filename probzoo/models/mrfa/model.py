@@ -12,8 +12,8 @@ from probzoo.core.errors import InputError
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.options import running
+from probzoo.engines.gp.designs import Simulation, design
 from probzoo.engines.gp.settings import rule_or_number
-from probzoo.engines.gp.simulation import Simulation, design
 from probzoo.models.mrfa.effects import MAX_ORDER
 from probzoo.models.mrfa.fit import MRFAFit
 from probzoo.models.mrfa.ladders import MAX_LEVEL

@@ -9,8 +9,7 @@ import pandas as pd
 from probzoo.core.errors import InputError, warn
 from probzoo.core.outcomes import zeros_and_ones
 from probzoo.core.regression import Regression, as_regression, check_values
-from probzoo.engines.gp.box import Box
-from probzoo.engines.gp.problem import Problem
+from probzoo.engines.gp.scaling import Box, Problem
 from probzoo.models.mrfa.ladders import margin_for
 
 _FEW_VALUES = 12
@@ -40,7 +39,7 @@ class Runs:
         self.box = problem.box
         self.inputs: np.ndarray = self.box.unit(data.inputs) if binary else problem.inputs
         self.response: np.ndarray = data.response if binary else problem.response
-        self.center, self.unit = (0.0, 1.0) if binary else (problem.center, problem.unit)
+        self.center, self.unit = (0.0, 1.0) if binary else problem.units[:2]
         self.labels, self.margin = data.labels[self.box.active], margin_for(len(self.inputs))
 
     def notes(self) -> list[str]:

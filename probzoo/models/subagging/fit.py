@@ -1,42 +1,52 @@
 """The average of the subsamples' fits."""
 
-from concurrent.futures import Executor
-from dataclasses import asdict, dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import true_or_false
-from probzoo.core.prediction import Prediction
-from probzoo.core.regression import REGRESSION, Regression
-from probzoo.core.result import Result
-from probzoo.core.running.scope import float64
+from probzoo.core.parameters import Estimate, stored
+from probzoo.core.plotting import colours, literal
 from probzoo.core.schema import Schema, Stored, settings_of
-from probzoo.engines.gp.batches import predicting
-from probzoo.engines.gp.problem import Problem
-from probzoo.engines.gp.student import student_prediction
-from probzoo.engines.gp.summaries import named, positive_rows, trend_rows
-from probzoo.kernels.correlations import Correlation
+from probzoo.engines.gp.batches import padded_runs
+from probzoo.engines.gp.parameters import SCALE, SLOPES
+from probzoo.engines.gp.plots import draw_effects
+from probzoo.engines.gp.predictors import Dense, Detrended, Marginals, marginals_in_chunks
+from probzoo.engines.gp.results import SurfaceFit
+from probzoo.engines.gp.subdesigns import Neighbours
 from probzoo.models.subagging.estimation import Subsamples
-from probzoo.models.subagging.neighbours import Predictor, residual_predictor
-from probzoo.models.subagging.subsamples import Plan
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from probzoo.models.subagging.model import SubaggedGP
 
-_LEAST_CONVERGED = 0.8  # of the subsamples
+COEFFICIENTS = replace(SLOPES, name="coefficients")
+_LEAST_CONVERGED = 0.8  # of the subsamples. It is a judgement: the average bears a few that stop short
+_ALL_UP_TO = 4000  # runs, whose factor takes 130 MB
+_NEIGHBOURS = 192  # beyond that. More come closer to kriging from all runs, at a cost of their cube
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SubaggedGPFit(Result):
-    """`blocks` is the number along each input. `sizes` and `penalties` have an entry for each subsample."""
+class SubaggedGPFit(SurfaceFit):
+    """`blocks` is the number along each input. `sizes` and `penalties` have an entry for each subsample.
+
+    Attributes:
+        correlation: The family that was given, or that "auto" chose.
+        blocks, sizes: As above. A size is a number of runs.
+        penalties: The strengths of SCAD, in standard errors of a slope.
+        scale: The standard deviation of the process.
+
+    Example:
+        >>> X, y = pz.SubaggedGP().simulate(400, 2, coefficients=[1, 0])
+        >>> pz.SubaggedGP("exponential", subsamples=4).fit(X, y).coefficients.round()
+        array([1., 0.])
+    """
 
     model: "SubaggedGP"
-    correlation: str
     blocks: int
     sizes: np.ndarray
     penalties: np.ndarray
@@ -48,15 +58,12 @@ class SubaggedGPFit(Result):
     _log_errors: np.ndarray  # of those, and of the scale
     _subsample_logs: np.ndarray
     _uses: np.ndarray  # for each distinct run, the subsamples that hold it
-    _data: Regression
 
     _kind: ClassVar[str] = "subagging.fit"
     _schema: ClassVar[Schema] = {
         "model": settings_of("SubaggedGP"),
-        "data": Stored("_data", codec=REGRESSION),
-        "correlation": "correlation",
         "blocks": "blocks",
-        "scale": "scale",
+        **stored(SCALE),
         "sizes": Stored("sizes", ("subsample",)),
         "penalties": Stored("penalties", ("subsample",)),
         "trends": Stored("_trends", ("subsample", "term")),
@@ -70,98 +77,90 @@ class SubaggedGPFit(Result):
     @property
     def frequencies(self) -> Any:
         """For each input, the share of the subsamples that selected it, with the commoner sign."""
-        return self._data.by_input(self._frequencies)
+        return self._problem.box.for_every_input(self._frequencies, self._data)
 
     @property
     def selected(self) -> list[Any]:
         """The names, or else the positions, of the inputs that at least half of the subsamples selected."""
-        return self._data.labels[self._frequencies >= 0.5].tolist()
+        return self._data.labels[self._problem.box.sloped_columns[self._frequencies >= 0.5]].tolist()
 
     @property
     def coefficients(self) -> Any:
         """The mean slope over the subsamples, and zero for an input that is not selected."""
-        return self._data.by_input(self._user_trend[0, 1:])
+        return self._problem.box.for_every_input(self._user_trend[1].value, self._data)
 
     @property
     def standard_errors(self) -> Any:
         """Of the coefficients, as they would be with every input in the trend."""
-        return self._data.by_input(self._user_trend[1, 1:])
+        return self._problem.box.for_every_input(self._user_trend[1].error, self._data)
 
     @property
     def intercept(self) -> float:
-        return float(self._user_trend[0, 0])
-
-    @property
-    def lengths(self) -> Any:
-        """Those that suit all subsamples best, in the units of each input."""
-        return self._problem.box.user_lengths(np.exp(self._logs[:-1]), self._data)
+        return float(self._user_trend[0].value)
 
     @property
     def subsample_lengths(self) -> np.ndarray:
         """Each subsample's own, in a row."""
-        return np.array(
-            [self._problem.box.user_lengths(np.exp(row[:-1]), self._data) for row in self._subsample_logs]
-        )
+        each = np.exp(self._subsample_logs[:, :-1])
+        return np.array([self._problem.box.user_lengths(own, self._data) for own in each])
 
     @property
     def nugget(self) -> float:
         return float(np.exp(self._logs[-1]))
 
-    def predict(
-        self,
-        X: Any,
-        level: float = 0.95,
-        *,
-        noise: bool = True,
-        device: Any = None,
-        executor: Executor | None = None,
-    ) -> Prediction:
-        """The output of a new run at each row of X. With `noise=False`, the surface without its nugget."""
-        problem, noise = self._problem, true_or_false("noise", noise)
-        unit, index = problem.box.points(X, self._data)
-        with predicting(device, executor):
-            mean, share = self._surface(unit)
-        # Inside the box, the neighbours correct an error in the slopes.
-        beyond = (unit - unit.clip(0, 1))[:, problem.box.sloped]
-        variance = (self.scale / problem.unit) ** 2 * (share + noise * self.nugget + problem.least_nugget)
-        variance += (beyond @ self._trend_covariance[1:, 1:] * beyond).sum(1)
-        freedom = int(np.count_nonzero(self._uses)) - problem.terms
-        return student_prediction(
-            mean[:, None], problem.unit * np.sqrt(variance)[:, None], max(freedom, 3), level, index
-        )
-
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The trend, the lengths, an estimated nugget and the scale, with Wald's intervals."""
-        box, labels = self._problem.box, self._data.labels
-        trend = trend_rows("coefficients", box, labels, self._user_trend, level)
-        values = np.append(np.exp(self._logs) * np.append(box.width, 1), self.scale)
-        rest = positive_rows(
-            [*named("lengths", labels[box.active]), "nugget", "scale"], values, self._log_errors, level
+        """The trend, the lengths, an estimated nugget and the scale, with Wald's intervals.
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            A row for each, with `estimate`, `se`, `lower` and `upper`.
+        """
+        noisy, scale = (
+            self.model.nugget == "estimate",
+            Estimate(SCALE, self.scale, self.scale * self._log_errors[-1]),
         )
-        return pd.concat([trend, rest if self.model.nugget == "estimate" else rest.drop("nugget")])
+        process = self._lengths_and_nugget(self.nugget, self._log_errors[:-1])[: 1 + noisy]
+        return self._summary([*self._user_trend, *process, scale], level)
 
     def table(self) -> pd.DataFrame:
-        """Each run with its trend, what the process adds to that, and how many subsamples held it."""
-        trend = self.intercept + self._data.inputs @ self._user_trend[0, 1:]
+        """Each run with its trend, what the process adds to that, and how many subsamples held it.
+
+        Returns:
+            The response, `trend`, `residual` and `subsamples`.
+        """
+        trend = self.intercept + self._data.inputs @ np.asarray(self.coefficients)
         uses = self._uses[self._problem.places]
         return self._data.table({"trend": trend, "residual": self._data.response - trend, "subsamples": uses})
 
     def plot(self) -> "Figure":
-        """The main effects beside the trend, and the selection frequencies."""
-        from probzoo.models.subagging.plot import plot_subagging
+        """The main effects beside the trend, and the selection frequencies.
 
-        return plot_subagging(self)
+        Returns:
+            A new Matplotlib figure.
+        """
+        figure, axes, bars, columns = self._panels()
+        grids, effects = self._draw_effects(axes, columns, points=13, background=24, label="main effect")
+        slopes, labels = np.asarray(self.coefficients)[columns, None], self._data.labels[columns]
+        lines = effects.mean(1, keepdims=True) + slopes * (grids - grids.mean(1, keepdims=True))
+        dashed = {"color": colours(2)[1], "linestyle": "--", "linewidth": 1, "label": "trend"}
+        draw_effects(axes, grids, lines, labels, f"mean {self._data.name}", **dashed)
+        axes[0].legend(frameon=False, fontsize=8)
+        bars.barh(np.arange(len(columns)), np.asarray(self.frequencies)[columns], color=colours(3)[2])
+        bars.axvline(0.5, color="0.4", linewidth=0.8)
+        bars.set_yticks(np.arange(len(columns)), [literal(f"{label!s:.14}") for label in labels])
+        bars.set(xlabel="selection frequency", xlim=(0, 1), ylim=(len(columns) - 0.4, -0.6))
+        return figure
 
     def __repr__(self) -> str:
-        fitted = (
-            f"{len(self.sizes)} subsamples of about {self.sizes.mean():.0f}"
-            if len(self.sizes) > 1
-            else "all at once"
+        fitted = f"{len(self.sizes)} subsamples of about {self.sizes.mean():.0f}"
+        return (
+            f"<Subagged GP fit: {self._data.describe()}, {fitted if len(self.sizes) > 1 else 'all at once'}>"
         )
-        return f"<Subagged GP fit: {self._data.describe()}, {fitted}>"
 
     @classmethod
-    def _of(cls, drawn: Subsamples, plan: Plan) -> Self:
+    def _of(cls, drawn: Subsamples, blocks: int) -> Self:
         problem, found = drawn.problem, drawn.fit()
         logs, log_errors = drawn.pool(found.logs)
         scale, covariance = drawn.scale_and_covariance(logs)
@@ -170,10 +169,10 @@ class SubaggedGPFit(Result):
         fit = cls(
             model=drawn.model,
             correlation=drawn.correlation.family,
-            blocks=plan.blocks,
+            blocks=blocks,
             sizes=drawn.counts.astype(int),
             penalties=found.strengths,
-            scale=problem.unit * float(scale),
+            scale=SCALE.to_user(float(scale), problem.units),
             converged=converged,
             notes=(trouble,) * (not converged) + tuple(problem.box.notes(problem.data.labels, linear=True)),
             _trends=found.trends,
@@ -187,53 +186,60 @@ class SubaggedGPFit(Result):
         vars(fit).update(_problem=problem)
         return fit
 
-    @cached_property
-    def _problem(self) -> Problem:
-        return Problem(self._data, linear=True)
+    @property
+    def _lengths(self) -> np.ndarray:
+        return np.exp(self._logs[:-1])
+
+    @property
+    def _freedom(self) -> float:
+        return max(np.count_nonzero(self._uses) - self._problem.terms, 3.0)
 
     @property
     def _frequencies(self) -> np.ndarray:
-        shares = np.zeros(len(self._data.labels))
-        shares[self._problem.box.sloped_columns] = np.maximum(
-            (self._trends[:, 1:] > 0).mean(0), (self._trends[:, 1:] < 0).mean(0)
-        )
-        return shares
+        return np.maximum((self._trends[:, 1:] > 0).mean(0), (self._trends[:, 1:] < 0).mean(0))
 
     @property
     def _trend(self) -> np.ndarray:
         """An average of sparse estimates is not sparse, so the frequencies decide."""
-        return self._trends.mean(0) * np.append(
-            True, self._frequencies[self._problem.box.sloped_columns] >= 0.5
-        )
+        return np.where(np.append(True, self._frequencies >= 0.5), self._trends.mean(0), 0)
 
     @property
-    def _user_trend(self) -> np.ndarray:
+    def _user_trend(self) -> tuple[Estimate, Estimate]:
         values, vectors = np.linalg.eigh(self._trend_covariance)
-        return (
-            self._problem.user_trend(self._trend, vectors * np.sqrt(np.maximum(values, 0))) + 0.0
-        )  # no minus zero
+        root = vectors * np.sqrt(np.maximum(values, 0))
+        return self._problem.box.trend(self._trend, root, self._problem.units, COEFFICIENTS)
+
+    def _order(self) -> np.ndarray:
+        box = self._problem.box
+        return np.lexsort((self._lengths, -np.abs(np.asarray(self.coefficients)[box.active] * box.width)))
 
     @cached_property
-    def _residual_at(self) -> Predictor:
-        problem = self._problem
+    def _predictor(self) -> Detrended | Callable[[np.ndarray], Detrended]:
+        """The trend, and kriging of its residuals: from all runs if they are few, or else the nearest."""
+        problem, correlation, floor = self._problem, self._correlation, self._problem.least_nugget
         residuals = problem.response - problem.box.basis(problem.inputs) @ self._trend
-        return residual_predictor(
-            Correlation(self.correlation, self.model.power), problem.inputs, residuals, self._logs
-        )
+        trend = problem.box.sloped, self._trend, self._trend_covariance[1:, 1:], float(self._freedom)
+        given = {"squared_scale": SCALE.to_standard(self.scale, problem.units) ** 2, "floor": floor}
+        if problem.count > _ALL_UP_TO:
+            return partial(
+                _from_nearest, Neighbours(correlation, problem.inputs, residuals, self._logs), given, trend
+            )
+        runs = padded_runs(problem.inputs, np.ones((problem.count, 1)), residuals)
+        dense = Dense.of(correlation, runs, np.empty(0, int), self._lengths, self.nugget, floor)
+        return Detrended(replace(dense, **given), *trend)
 
-    def _surface(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean in the user's units, and the variance over scale^2."""
-        with float64():
-            residual, share = self._residual_at(unit)
-        problem = self._problem
-        return problem.center + problem.unit * (problem.box.basis(unit) @ self._trend + residual), share
+    def _marginals(self, points: np.ndarray) -> Marginals:
+        return marginals_in_chunks(self._predictor, points, 32 if callable(self._predictor) else 256)
 
     def _headline(self) -> dict[str, Any]:
-        return {
-            "model": "subagging",
-            "settings": asdict(self.model),
-            **{
-                name: getattr(self, name) for name in ("correlation", "selected", "blocks", "sizes", "nugget")
-            },
-            "frequencies": dict(zip(self._data.labels.tolist(), self._frequencies, strict=True)),
-        }
+        frequencies = dict(zip(self._data.labels.tolist(), np.asarray(self.frequencies), strict=True))
+        return {**self._answers("selected", "blocks", "sizes", "nugget"), "frequencies": frequencies}
+
+
+def _from_nearest(
+    near: Neighbours, given: dict[str, Any], trend: tuple[Any, ...], points: np.ndarray
+) -> Detrended:
+    norm = (
+        1 if near.correlation.family in ("exponential", "spherical") else 2
+    )  # in which near means correlated
+    return Detrended(replace(near.predictor(near.nearest(points, _NEIGHBOURS, norm)), **given), *trend)

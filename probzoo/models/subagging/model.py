@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,12 +13,17 @@ from probzoo.core.errors import InputError
 from probzoo.core.progress import progress_bar
 from probzoo.core.regression import as_regression
 from probzoo.core.running.options import running
-from probzoo.engines.gp.problem import Problem
-from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings, rule_or_number
-from probzoo.engines.gp.simulation import Simulation, design, simulate_runs
+from probzoo.engines.gp.designs import Simulation, design, simulate_runs
+from probzoo.engines.gp.generative import MAX_LENGTH, numpyro_function
+from probzoo.engines.gp.scaling import Problem
+from probzoo.engines.gp.settings import (
+    ILL_CONDITIONED,
+    correlation_settings,
+    correlations_for,
+    rule_or_number,
+)
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.subagging import subsamples
-from probzoo.models.subagging.estimation import Subsamples
+from probzoo.models.subagging.estimation import Subsamples, draw, make_plan
 from probzoo.models.subagging.fit import SubaggedGPFit
 
 
@@ -39,6 +44,11 @@ class SubaggedGP:
         penalty: The strength of SCAD in standard errors of a slope, or "bic".
         nugget: "estimate", or a share of scale^2.
         power: Of the power-exponential correlation, from 1 to 2.
+
+    Example:
+        >>> X, y = pz.SubaggedGP().simulate(400, 2, coefficients=[1, 0])
+        >>> pz.SubaggedGP("exponential", subsamples=4).fit(X, y).selected
+        [0]
     """
 
     correlation: str = "auto"
@@ -51,6 +61,8 @@ class SubaggedGP:
     penalty: float | str = "bic"
     nugget: float | str = "estimate"
     power: float = 1.9
+
+    _linear: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checked = {
@@ -83,15 +95,16 @@ class SubaggedGP:
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
             device, precision, executor: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The selected inputs and their coefficients, with predictions from all the runs.
         """
         with running(device, precision, executor, ILL_CONDITIONED):
-            problem, rng = Problem(as_regression(X, y), linear=True), generator(seed)
-            plan = subsamples.plan(self, problem)
+            problem, rng = Problem(as_regression(X, y), self._linear), generator(seed)
+            plan = make_plan(self, problem)
             with progress_bar("Fitting", None, progress) as bar:
-                drawn = Subsamples(
-                    self, problem, subsamples.draw(self, problem, plan, rng), plan.most, bar.update
-                )
-                return SubaggedGPFit._of(drawn, plan)._announced()
+                drawn = Subsamples(self, problem, draw(self, problem, plan, rng), plan.most, bar.update)
+                return SubaggedGPFit._of(drawn, plan.blocks)._announced()
 
     def simulate(
         self,
@@ -105,24 +118,31 @@ class SubaggedGP:
         noise: float = 0.0,
         seed: int = 0,
     ) -> Simulation:
-        """Draw `(X, y)`. By default X is a Latin hypercube, and the coefficients are 1, 0.5 and zeros."""
+        """Draw `(X, y)`. By default X is a Latin hypercube, and the coefficients are 1, 0.5 and zeros.
+
+        Args:
+            runs, inputs, X, lengths, scale, noise, seed: As for `Kriging.simulate`.
+            coefficients: One slope for all inputs, or one for each.
+
+        Returns:
+            The named tuple `(X, y)`.
+        """
         rng, noise = generator(seed), not_negative("noise", noise)
         X = design(runs, inputs, X, rng)
         if coefficients is None:
             coefficients = np.append([1, 0.5], np.zeros(X.shape[1]))[: X.shape[1]]
-        return simulate_runs(self._correlation, X, ("coefficients", coefficients), lengths, scale, noise, rng)
+        return simulate_runs(
+            self._correlations[0], X, ("coefficients", coefficients), lengths, scale, noise, rng
+        )
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
         """The process on all runs, without the penalty: that of `Kriging` with a linear trend."""
-        from probzoo.models.kriging.model import Kriging
-
-        return Kriging(self._correlation.family, "linear", nugget=self.nugget, power=self.power).numpyro_model
+        return numpyro_function(self._correlations[0], self._linear, self.nugget, MAX_LENGTH)
 
     @property
-    def _correlation(self) -> Correlation:
-        """Where there are no data to choose by."""
-        return Correlation("exponential" if self.correlation == "auto" else self.correlation, self.power)
+    def _correlations(self) -> list[Correlation]:
+        return correlations_for(self.correlation, self.power, ("exponential", "matern"))
 
 
 def _names_or_rule(value: Any) -> Any:

@@ -23,8 +23,7 @@ import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 import probzoo as pz
 from probzoo.inference import chains
-from probzoo.engines.gp import likelihood
-from probzoo.models.kriging import surface
+from probzoo.engines.gp import likelihood, predictors
 from tests.zoo import assert_same
 
 used = {}
@@ -37,7 +36,7 @@ def watch(module, name):
         return outcome
     setattr(module, name, watched)
 
-watch(chains, "_run_block"), watch(likelihood, "_scores"), watch(surface, "pointwise")
+watch(chains, "_run_block"), watch(likelihood, "_scores"), watch(predictors, "marginals_at")
 X, y = pz.Kriging().simulate(100, noise=0.1)
 
 def work(device):

@@ -69,7 +69,7 @@ def test_the_distance_bound_skips_runs_and_changes_nothing(correlation):
     )
     np.testing.assert_array_equal(pruned.subdesigns(points), whole.subdesigns(points))
     # Under the exponential, four runs of a grid screen off all others, and leave no gain to beat.
-    assert correlation == "exponential" or pruned._surface.subdesigns(points, False)[1].mean() < 0.6 * 2500
+    assert correlation == "exponential" or pruned._subdesigns.choose(points, False)[1].mean() < 0.6 * 2500
 
 
 def test_the_distance_bound_changes_nothing_where_rounding_decides():
@@ -96,7 +96,7 @@ def test_features_skip_more_and_lose_little(search):
         return np.mean([1 / np.linalg.inv(own + 1e-4 * np.diag(np.arange(13) > 0))[0, 0] for own in matrices])
 
     assert variance(rough) < min(1.3 * variance(exact), variance(near))
-    examined, bounded = (own._surface.subdesigns(NEW, False)[1].sum() for own in (rough, exact))
+    examined, bounded = (own._subdesigns.choose(NEW, False)[1].sum() for own in (rough, exact))
     assert examined < (0.25 if search == "features" else 0.75) * bounded  # 64 bits blur a narrow cone
 
 

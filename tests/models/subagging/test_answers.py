@@ -8,16 +8,16 @@ from numpyro import handlers
 
 import probzoo as pz
 from probzoo.core.regression import as_regression
-from probzoo.engines.gp.problem import Problem
-from probzoo.models.subagging import neighbours, subsamples
+from probzoo.engines.gp.scaling import Problem
+from probzoo.models.subagging import estimation
 
 X, Y = pz.SubaggedGP().simulate(900, 3, coefficients=[1, -0.6, 0], seed=1)
 
 
 def drawn(inputs, **settings):
     model, problem = pz.SubaggedGP(**settings), Problem(as_regression(inputs, np.arange(len(inputs))), True)
-    plan = subsamples.plan(model, problem)
-    return plan, subsamples.draw(model, problem, plan, np.random.default_rng(0))
+    plan = estimation.make_plan(model, problem)
+    return plan, estimation.draw(model, problem, plan, np.random.default_rng(0))
 
 
 def test_latin_blocks_take_each_level_once_and_random_blocks_do_not():
@@ -95,7 +95,7 @@ def test_errors_allow_for_the_path_that_subsamples_share():
 def test_neighbours_predict_almost_as_all_runs_do(monkeypatch):
     model = pz.SubaggedGP("exponential", subsamples=8)
     dense = model.fit(X[:800], Y[:800]).predict(X[800:])
-    monkeypatch.setattr(neighbours, "_ALL_UP_TO", 0)
+    monkeypatch.setattr("probzoo.models.subagging.fit._ALL_UP_TO", 0)
     local = model.fit(X[:800], Y[:800]).predict(X[800:])
     assert 0 < np.mean(((local.mean - dense.mean) / dense.sd) ** 2) < 0.15
     assert ((local.sd >= dense.sd) & (local.sd < 1.3 * dense.sd)).all()

@@ -10,12 +10,11 @@ from probzoo.core.checks import float_array, number_between, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.regression import MAX_VALUES, as_matrix
 from probzoo.core.running.scope import float64
-from probzoo.engines.gp.box import MAX_INPUTS
+from probzoo.engines.gp.scaling import MAX_DENSE_RUNS, MAX_INPUTS
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.orthogonal import trend_part
 
-_MAX_EXACT = 5000
-_WAVES, _ROWS = 2000, 2000
+_WAVES, _ROWS = 2000, 2000  # correlations are right to 1 / sqrt(waves), about 2%, and a chunk takes 32 MB
 # Each family's spectral density is Student's: its degrees of freedom, and its scale.
 _SPECTRA = {"gaussian": (1e12, 2**0.5), "matern": (5, 1), "matern-3/2": (3, 1), "exponential": (1, 1)}
 
@@ -69,10 +68,10 @@ def draw_paths(
 ) -> np.ndarray:
     """A row for each of `count` independent paths of unit variance."""
     lengths = per_input("lengths", lengths, X.shape[1], positive=True)
-    if len(X) > _MAX_EXACT:
+    if len(X) > MAX_DENSE_RUNS:
         if orthogonal or correlation.family not in _SPECTRA:
             raise InputError(
-                f"This correlation can be simulated at up to {_MAX_EXACT:,} runs, not {len(X):,}."
+                f"This correlation can be simulated at up to {MAX_DENSE_RUNS:,} runs, not {len(X):,}."
             )
         return np.array([_sum_of_waves(correlation.family, X / lengths, rng) for _ in range(count)])
     with float64():
@@ -81,6 +80,7 @@ def draw_paths(
             width = np.where(np.ptp(X, axis=0) > 0, np.ptp(X, axis=0), 1)
             part = np.asarray(trend_part(correlation, (X - X.min(0)) / width, lengths / width))
             matrix -= part @ part.T
+    # Enough for a Cholesky factor despite rounding, or despite the quadrature of the trend's part.
     matrix[np.diag_indices(len(X))] += 1e-8 if orthogonal else 1e-13 * len(X)
     return rng.standard_normal((count, len(X))) @ np.linalg.cholesky(matrix).T
 
