@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
-from jaxtyping import Float, Real
+from jaxtyping import ArrayLike, Float, Real
 
 from probzoo.kernels.correlations import Correlation
 
 Scalar = Float[Array, ""]
-Count = Real[Array, ""]
+Count = Real[ArrayLike, ""]
 JITTER = 1e-8  # about the root of float64's precision, and far below any latent variance that matters
 _RIDGE = 1e-7  # keeps a term that a subsample cannot determine finite
 
@@ -78,7 +78,7 @@ def correlation_of(
     return correlation(runs.inputs, runs.inputs, lengths) * runs.present * runs.present[:, None]
 
 
-def condition(matrix: Float[Array, "n n"], runs: Runs, nugget: Scalar | float) -> Conditioned:
+def condition(matrix: Float[Array, "n n"], runs: Runs, nugget: Float[ArrayLike, ""]) -> Conditioned:
     """Factor K, and fit the trend. A failed factorisation gives NaN."""
     terms, dtype = runs.basis.shape[1], matrix.dtype
     root = lax.linalg.cholesky(matrix + jnp.diag(jnp.where(runs.present, nugget, 1)), symmetrize_input=False)
