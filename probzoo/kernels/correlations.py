@@ -90,8 +90,8 @@ class Correlation:
     def _by_input(
         self,
         reduce: Callable[[Float[Array, "n n"]], Reduced],
-        x: Float[Array, "n inputs"],
-        lengths: Float[Array, "inputs"],
+        x: Float[Array | np.ndarray, "n inputs"],
+        lengths: Float[Array | np.ndarray, "inputs"],
     ) -> Reduced:
         """Stack `reduce(E_k)`, where dR / d log length_k = R * E_k and E_k = -u c'(u) / c(u).
 

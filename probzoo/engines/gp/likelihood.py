@@ -128,7 +128,7 @@ def likeliest(optima: Iterable[Optimum]) -> Optimum:
 
 def log_bounds(inputs: int, longest: float, held: float, noisy: Any) -> Bounds:
     """For the lengths and the nugget, which stays at `held` unless a lane is `noisy`."""
-    lower, upper = (np.full((*np.shape(noisy), inputs + 1), length) for length in (_SHORTEST, longest))
+    lower, upper = (np.full((*np.shape(noisy), inputs + 1), end, float) for end in (_SHORTEST, longest))
     lower[..., -1], upper[..., -1] = held, np.where(noisy, MAX_NUGGET, held)
     return np.log(lower), np.log(upper)
 
