@@ -11,7 +11,17 @@ _COLUMNS = ("mean", "sd", "lower", "upper")
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """A value for each point. Read them as attributes, by name, or by unpacking all four."""
+    """A value for each point. Read them as attributes, by name, or by unpacking all four.
+
+    Attributes:
+        mean, sd: Of the predictive distribution.
+        lower, upper: The ends of its interval, at the level that was asked for.
+
+    Example:
+        >>> X, y = pz.Kriging().simulate()
+        >>> pz.Kriging("matern").fit(X, y).predict(X[:3]).table().columns.tolist()
+        ['mean', 'sd', 'lower', 'upper']
+    """
 
     mean: np.ndarray
     sd: np.ndarray
@@ -20,7 +30,11 @@ class Prediction:
     _index: pd.Index
 
     def table(self) -> pd.DataFrame:
-        """With the index of the inputs."""
+        """With the index of the inputs.
+
+        Returns:
+            A row for each point, with `mean`, `sd`, `lower` and `upper`.
+        """
         return pd.DataFrame({name: getattr(self, name).ravel() for name in _COLUMNS}, self._index)
 
     def __getitem__(self, name: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from probzoo.kernels.penalties import scad
 
 Vector = Float[Array, "size"]
-_MAX_SWEEPS = 500
+_MAX_SWEEPS, _LEAST_CHANGE = 500, 1e-6  # the change is in standard errors; the cap only ends a stall
 
 
 def weighted_lasso(gram: Float[Array, "size size"], target: Vector, weights: Vector, start: Vector) -> Vector:
@@ -24,7 +24,7 @@ def weighted_lasso(gram: Float[Array, "size size"], target: Vector, weights: Vec
         return lax.fori_loop(0, len(target), coordinate, state[0]), state[0], state[2] + 1
 
     def moving(state: tuple[Array, Array, int]) -> Array:
-        return (jnp.abs(state[0] - state[1]).max() > 1e-6) & (state[2] < _MAX_SWEEPS)
+        return (jnp.abs(state[0] - state[1]).max() > _LEAST_CHANGE) & (state[2] < _MAX_SWEEPS)
 
     return lax.while_loop(moving, sweep, (start, start + jnp.inf, 0))[0]
 

@@ -28,7 +28,7 @@ REACH = {
     "cubic-spline": 1.0,
     "spherical": 1.0,
 }
-_UNROLLED = 12  # inputs in one fused pass over the matrix
+_UNROLLED = 12  # inputs in one fused pass over the matrix. More would take longer to compile
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,14 @@ class Correlation:
     matern-3/2          (1 + s) exp(-s), s = sqrt(3) u
     cubic-spline        1 - 6 u^2 + 6 u^3 up to 1/2, then 2 (1 - u)^3 up to 1, then 0
     spherical           1 - 3 u / 2 + u^3 / 2 up to 1, then 0
+
+    Args:
+        family, power: As above. A call takes two sets of points, a row each, and a length for each input.
+
+    Example:
+        >>> matrix = pz.kernels.Correlation("exponential")(np.zeros((1, 1)), np.ones((1, 1)), np.ones(1))
+        >>> round(matrix.item(), 3)
+        0.368
     """
 
     family: str = "gaussian"

@@ -10,7 +10,16 @@ from probzoo.kernels.logit_normal import logit_normal_moments
 
 
 class LogitNormal(dist.TransformedDistribution):
-    """p = logistic(N(loc, scale^2)), with `mean`, `variance`, `cdf`, `icdf`, `log_prob` and `sample`."""
+    """p = logistic(N(loc, scale^2)), with `mean`, `variance`, `cdf`, `icdf`, `log_prob` and `sample`.
+
+    Args:
+        loc, scale: The mean and the standard deviation of the log-odds.
+        validate_args: As for any NumPyro distribution.
+
+    Example:
+        >>> round(float(pz.kernels.LogitNormal(1.0, 2.0).mean), 2)
+        0.65
+    """
 
     arg_constraints: ClassVar = {"loc": dist.constraints.real, "scale": dist.constraints.positive}
     support = dist.constraints.unit_interval

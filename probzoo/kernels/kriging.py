@@ -13,7 +13,7 @@ from probzoo.kernels.correlations import Correlation
 Scalar = Float[Array, ""]
 Count = Real[ArrayLike, ""]
 JITTER = 1e-8  # about the root of float64's precision, and far below any latent variance that matters
-_RIDGE = 1e-7  # keeps a term that a subsample cannot determine finite
+_RIDGE = 1e-7  # keeps a term that a subsample cannot determine finite, and adds 1e-14 to a precision
 
 
 class Runs(NamedTuple):
@@ -89,6 +89,12 @@ def condition(matrix: Float[Array, "n n"], runs: Runs, nugget: Float[ArrayLike, 
     residuals = white[:, -1] - white[:, :-1] @ coefficients
     scatter = residuals @ residuals + jnp.finfo(dtype).eps ** 1.25  # a trend may fit exactly
     return Conditioned(root, white[:, :-1], upper[:-1, :-1], coefficients, residuals, scatter)
+
+
+def conditioned(
+    correlation: Correlation, runs: Runs, lengths: Float[Array, "inputs"], nugget: Scalar
+) -> Conditioned:
+    return condition(correlation_of(correlation, runs, lengths), runs, nugget)
 
 
 def score(

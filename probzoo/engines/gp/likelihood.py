@@ -138,7 +138,10 @@ def subsample(runs: Runs, which: Any) -> Runs:
 
 
 def lanes_at_once(runs: Runs) -> int:
-    """Small matrices share a call, whose overhead would exceed their work. Large ones get a thread each."""
+    """Small matrices share a call, whose overhead would exceed their work. Large ones get a thread each.
+
+    As a judgement, a call holds about as many entries as one matrix of 150 runs, in at most 8 lanes.
+    """
     return int(np.clip(2 ** int(np.log2(150 / runs.present.shape[1]) * 2), 1, 8))
 
 

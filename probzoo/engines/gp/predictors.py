@@ -70,10 +70,9 @@ class StudentPredictor(Predictor, ABC):
 
     def paths(self, key: Array, points: Points, draws: int) -> Array:
         first, second = jax.random.split(key)
-        squares = jax.random.chisquare(second, self.freedom, (draws, 1)) / self.freedom
-        return _student_draws(
-            jnp, *self.joint(points), jax.random.normal(first, (draws, len(points))), squares
-        )
+        normals = jax.random.normal(first, (draws, len(points)))
+        squares = jax.random.chisquare(second, self.freedom, (draws, 1))
+        return student_draws(jnp, *self.joint(points), normals, squares / self.freedom)
 
 
 @jax.tree_util.register_dataclass
@@ -118,7 +117,7 @@ class Dense(StudentPredictor):
 
     def _cross_and_basis(self, points: Points) -> tuple[Array, Array]:
         cross = self.correlation(self.runs.inputs, points, self.lengths) * self.runs.present[:, None]
-        return cross, _basis(points, self.sloped)
+        return cross, trend_basis(points, self.sloped)
 
 
 @jax.tree_util.register_dataclass
@@ -143,12 +142,10 @@ class Nearby(StudentPredictor):
         offsets = jnp.asarray(self.scaled) - (points / self.lengths)[:, None]
         if self.stretches is None:
             return over_lanes(self._at_origin, offsets, self.response)[0]
-        tried, fits = lax.map(
-            lambda own: over_lanes(self._at_origin, offsets / jnp.exp(own), self.response), self.stretches
-        )
-        best = (
-            jnp.nan_to_num(fits, nan=-jnp.inf) - (self.stretches[:, None] / _STRETCH_SCALE) ** 2 / 2
-        ).argmax(0)
+        stretched = offsets / jnp.exp(self.stretches)[:, None, None, None]
+        tried, fits = lax.map(lambda own: over_lanes(self._at_origin, own, self.response), stretched)
+        log_priors = -((self.stretches[:, None] / _STRETCH_SCALE) ** 2) / 2
+        best = (jnp.nan_to_num(fits, nan=-jnp.inf) + log_priors).argmax(0)
         return Marginals(*(part[best, jnp.arange(len(points))] for part in tried))
 
     def joint(self, points: Points) -> tuple[Array, Array]:
@@ -161,9 +158,8 @@ class Nearby(StudentPredictor):
         ones, unit = jnp.ones((len(near), 1), near.dtype), jnp.ones_like(near[0])
         runs = Runs(near, ones, response, ones[:, 0])
         fitted = kriging.condition(self.correlation(near, near, unit), runs, self.nugget)
-        (center,), (share,) = kriging.krige_pointwise(
-            fitted, self.correlation(near, 0 * near[:1], unit), ones[:1]
-        )
+        cross = self.correlation(near, 0 * near[:1], unit)
+        (center,), (share,) = kriging.krige_pointwise(fitted, cross, ones[:1])
         variance = fitted.scatter / (len(near) - 1) if self.squared_scale is None else self.squared_scale
         found = Marginals(center, variance * (share + self.floor), variance * self.nugget)
         return found, fitted.log_likelihood(ones.sum(), True)
@@ -184,38 +180,28 @@ class Detrended(StudentPredictor):
     freedom: float
 
     def marginals(self, points: Points) -> Marginals:
-        (trend, beyond), (center, squared_scale, noise) = (
-            self._trend(points),
-            self.residuals.marginals(points),
-        )
-        return Marginals(
-            trend + center, squared_scale + (beyond @ self.slope_covariance * beyond).sum(1), noise
-        )
+        (trend, beyond), own = self._trend(points), self.residuals.marginals(points)
+        unsure = (beyond @ self.slope_covariance * beyond).sum(1)
+        return Marginals(trend + own.center, own.squared_scale + unsure, own.noise)
 
     def joint(self, points: Points) -> tuple[Array, Array]:
         (trend, beyond), (center, matrix) = self._trend(points), self.residuals.joint(points)
         return trend + center, matrix + beyond @ self.slope_covariance @ beyond.T
 
     def _trend(self, points: Points) -> tuple[Array, Array]:
-        return _basis(points, self.sloped) @ self.coefficients, (points - jnp.clip(points, 0, 1))[
-            :, self.sloped
-        ]
+        beyond = points - jnp.clip(points, 0, 1)
+        return trend_basis(points, self.sloped) @ self.coefficients, beyond[:, self.sloped]
 
 
-def _basis(points: Points, sloped: np.ndarray) -> Array:
+def trend_basis(points: Points, sloped: np.ndarray) -> Array:
     """As `Box.basis`."""
     return jnp.column_stack([jnp.ones_like(points[:, 0]), points[:, sloped] - 0.5])
 
 
-def _student_draws(xp: Any, center: Any, matrix: Any, normals: Any, mean_squares: Any) -> Any:
+def student_draws(xp: Any, center: Any, matrix: Any, normals: Any, mean_squares: Any) -> Any:
     """`xp` is NumPy or JAX's. The matrix is singular at the runs, and so has no Cholesky factor."""
     values, vectors = xp.linalg.eigh(matrix)
     return center + (normals * xp.sqrt(xp.maximum(values, 0) / mean_squares)) @ vectors.T
-
-
-@partial(jax.jit, static_argnums=0)
-def _conditioned(correlation: Correlation, runs: Runs, lengths: Array, nugget: Array) -> Conditioned:
-    return kriging.condition(kriging.correlation_of(correlation, runs, lengths), runs, nugget)
 
 
 @jax.jit
@@ -223,7 +209,7 @@ def marginals_at(predictor: StudentPredictor, points: Points) -> Marginals:
     return predictor.marginals(points)
 
 
-_joint = jax.jit(Dense.joint)
+_joint, _conditioned = jax.jit(Dense.joint), jax.jit(kriging.conditioned, static_argnums=0)
 
 
 def marginals_in_chunks(
@@ -244,7 +230,7 @@ def host_paths(predictor: Dense, points: np.ndarray, draws: int, rng: np.random.
     count = len(points)
     center, matrix = jax.device_get(_joint(predictor, pad_rows(points, padded_size(count))))
     normals, squares = rng.standard_normal((draws, count)), rng.chisquare(predictor.freedom, (draws, 1))
-    return _student_draws(np, center[:count], matrix[:count, :count], normals, squares / predictor.freedom)
+    return student_draws(np, center[:count], matrix[:count, :count], normals, squares / predictor.freedom)
 
 
 def student_prediction(

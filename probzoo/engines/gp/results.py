@@ -79,10 +79,8 @@ class Surface:
     def _predict(self, X: Any, level: float, noise: bool, **options: Any) -> Prediction:
         noise, _, (points, index) = true_or_false("noise", noise), tail_of(level), self._points(X)
         chunks = np.split(points, range(self._points_at_once, len(points), self._points_at_once))
-        parts = [
-            list(self._prediction(self._marginals(own, **options), noise, level, index)) for own in chunks
-        ]
-        mean, sd, lower, upper = np.hstack(parts)
+        parts = (self._prediction(self._marginals(own, **options), noise, level, index) for own in chunks)
+        mean, sd, lower, upper = np.hstack([list(own) for own in parts])
         return Prediction(mean, sd, lower, upper, index)
 
     def _prediction(self, found: Marginals, noise: bool, level: float, index: pd.Index) -> Prediction:

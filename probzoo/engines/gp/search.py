@@ -1,6 +1,6 @@
 """Searches for the correlation, its lengths and the nugget: on all runs, or on subsamples of many.
 
-Starts and tolerances, which are gains in log-likelihood, are judgements that trade time against the chance of
+The starts, and the tolerances on the log-likelihood, are judgements that trade time against the chance of
 a lesser maximum. docs/benchmarks.md has the accuracy and the coverage that they give.
 """
 
@@ -50,9 +50,8 @@ def search_all_runs(
     inputs, large, held = len(problem.box.active), problem.count > _LARGE, problem.held_nugget(nugget)
     some = rng.permutation(problem.count)[: max(_SUBSET, 2 * problem.terms)] if large else slice(None)
     restarts = -(-restarts // (1 + large))  # on a subset they only find a start, so half as many serve
-    noisy = np.repeat(
-        [True] if problem.is_noisy(nugget) else [False, True][: 1 + (nugget == "auto")], restarts
-    )
+    kinds = [True] if problem.is_noisy(nugget) else [False, True] if nugget == "auto" else [False]
+    noisy = np.repeat(kinds, restarts)
     # From the spacing of the runs up to twice the box's diagonal, with a scatter between inputs.
     sizes = np.linspace(-np.log(problem.count) / inputs, np.log(2 * inputs**0.5), restarts + 2)[1:-1]
 
@@ -71,10 +70,8 @@ def search_all_runs(
     # All runs can show finer detail, or faint noise. From the longest lengths no input could come back.
     lengths, finest = np.minimum(best.logs[:-1], np.log(300)), _finest(problem)
     tries = [(own, best.logs[-1], best.noisy) for own in (lengths, lengths - np.log(2), finest)]
-    if nugget == "auto":
-        tries += [
-            (own, np.log(size), True) for own, size in ((lengths, 1e-9), (lengths, 1e-6), (finest, 1e-3))
-        ]
+    faint = (lengths, 1e-9), (lengths, 1e-6), (finest, 1e-3)
+    tries += [(own, np.log(size), True) for own, size in faint if nugget == "auto"]
     *parts, noisy = map(np.array, zip(*tries, strict=True))
     bounds = log_bounds(inputs, _LONGEST, held, noisy)
     return _factored(whole.race(np.column_stack(parts), bounds, 0.02, screen=True, doubt_noise=True)), 1.0
@@ -104,9 +101,8 @@ def _inflation(
     runs, count = problem.runs, problem.count
     folds = np.append(rng.permutation(count) % _FOLDS, np.full(len(runs.present) - count, -1))
     kept = runs.present * (folds != np.arange(min(count, _FOLDS))[:, None])
-    inputs, starts, guesses = (
-        np.repeat(own[None], len(kept), 0) for own in (runs.inputs, best.logs, best.curvature)
-    )
+    same = runs.inputs, best.logs, best.curvature
+    inputs, starts, guesses = (np.repeat(own[None], len(kept), 0) for own in same)
     lanes = Runs(inputs, runs.basis * kept[..., None], runs.response * kept, kept)
     found = whole._replace(runs=lanes).maximise(starts, bounds, paired=True, curvatures=guesses, tol=0.003)
     squares = []
@@ -144,10 +140,8 @@ def search_subsamples(
 
     runs = _varied(problem, rows)
     starts = np.array([start, np.append(_finest(problem), np.log(1e-3)), np.append(start[:-1], np.log(1e-8))])
-    tries = (
-        Likelihood(own, runs, True, tick).race(starts, bounds, 0.02, screen=True) for own in correlations
-    )
-    best = _factored(likeliest(tries))
+    likelihoods = (Likelihood(own, runs, True, tick) for own in correlations)
+    best = _factored(likeliest(own.race(starts, bounds, 0.02, screen=True) for own in likelihoods))
     pooled = Likelihood(best.correlation, runs, True, tick)
     if free[:-1].any() and problem.count >= _PROBES:
         logs = _shortened(problem, best, bounds[1][:-1], order[:_PROBES])

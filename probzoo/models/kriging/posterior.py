@@ -26,7 +26,7 @@ from probzoo.engines.gp.results import EmulatorPosterior, Surface
 from probzoo.engines.gp.scaling import Problem
 from probzoo.inference.adaptive import Directions, run_adaptive
 from probzoo.kernels.correlations import Correlation
-from probzoo.kernels.kriging import Conditioned, Runs, condition, correlation_of
+from probzoo.kernels.kriging import Conditioned, Runs, conditioned
 from probzoo.models.kriging.fit import KrigingFit, check_paths, dense_on
 
 if TYPE_CHECKING:
@@ -169,8 +169,7 @@ class _Target:
         return {"scale": scale, "trend": fitted.coefficients + scale * deviation}
 
     def _conditioned(self, logs: Array) -> Conditioned:
-        matrix = correlation_of(self.correlation, self.runs, jnp.exp(logs[:-1]))
-        return condition(matrix, self.runs, jnp.exp(logs[-1]))
+        return conditioned(self.correlation, self.runs, jnp.exp(logs[:-1]), jnp.exp(logs[-1]))
 
 
 def sample(fit: KrigingFit, rng: np.random.Generator, *, chains: int, **options: Any) -> KrigingPosterior:

@@ -131,7 +131,7 @@ class Subsamples:
     ) -> None:
         self.model, self.problem, self.rows, self.tick = model, problem, rows, tick
         self.runs: Any = problem.subsamples(rows, padded_size(most))
-        self.counts, self.inputs = self.runs.present.sum(1), len(problem.box.active)
+        self.counts, self.inputs = np.array([len(own) for own in rows]), len(problem.box.active)
         held = problem.held_nugget(model.nugget)
         self.bounds = log_bounds(self.inputs, _LONGEST, held, model.nugget == "estimate")
         self.correlation, self.start = self._choose_correlation()
@@ -232,7 +232,7 @@ def _trends(correlation: Correlation, runs: Runs, logs: Array) -> tuple[Array, .
     """For each lane: the coefficients, their precision's root, the scatter, and A in coefficients = A'y."""
 
     def one(own: Runs, values: Array) -> tuple[Array, ...]:
-        fitted = kriging.condition(kriging.correlation_of(correlation, own, values[:-1]), own, values[-1])
+        fitted = kriging.conditioned(correlation, own, values[:-1], values[-1])
         weights = jax.scipy.linalg.solve_triangular(fitted.trend_root, fitted.trend_weights().T).T
         return fitted.coefficients, fitted.trend_root, fitted.scatter, weights
 

@@ -170,7 +170,7 @@ class SubaggedGPFit(SurfaceFit):
             model=drawn.model,
             correlation=drawn.correlation.family,
             blocks=blocks,
-            sizes=drawn.counts.astype(int),
+            sizes=drawn.counts,
             penalties=found.strengths,
             scale=SCALE.to_user(float(scale), problem.units),
             converged=converged,
@@ -192,7 +192,7 @@ class SubaggedGPFit(SurfaceFit):
 
     @property
     def _freedom(self) -> float:
-        return max(np.count_nonzero(self._uses) - self._problem.terms, 3.0)
+        return max(float(np.count_nonzero(self._uses)) - self._problem.terms, 3.0)
 
     @property
     def _frequencies(self) -> np.ndarray:
@@ -218,7 +218,7 @@ class SubaggedGPFit(SurfaceFit):
         """The trend, and kriging of its residuals: from all runs if they are few, or else the nearest."""
         problem, correlation, floor = self._problem, self._correlation, self._problem.least_nugget
         residuals = problem.response - problem.box.basis(problem.inputs) @ self._trend
-        trend = problem.box.sloped, self._trend, self._trend_covariance[1:, 1:], float(self._freedom)
+        trend = problem.box.sloped, self._trend, self._trend_covariance[1:, 1:], self._freedom
         given = {"squared_scale": SCALE.to_standard(self.scale, problem.units) ** 2, "floor": floor}
         if problem.count > _ALL_UP_TO:
             return partial(
