@@ -34,9 +34,8 @@ class Outcomes(Regression):
 
     def long_table(self, columns: dict[str, np.ndarray]) -> pd.DataFrame:
         index = self.long_index(self.index, self.response.shape[1])
-        return pd.DataFrame(
-            {name: values.ravel() for name, values in {"y": self.response, **columns}.items()}, index
-        )
+        columns = {"y": self.response, **columns}
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
 OUTCOMES = Group(Outcomes, {**REGRESSION.schema, "times": "times"})
@@ -50,9 +49,8 @@ def as_outcomes(X: Any, Y: Any, name: str = "Y") -> Outcomes:
             f"{name} must have a row for each run, and a column for each time, not shape {values.shape}."
         )
     if values.min() == values.max():
-        raise InputError(
-            f"{name} is all {'ones' if values.any() else 'zeros'}. Both outcomes are needed to fit anything."
-        )
+        only = "ones" if values.any() else "zeros"
+        raise InputError(f"{name} is all {only}. Both outcomes are needed to fit anything.")
     series = values.reshape(len(values), -1)
     first: Any = series[:, 0]
     if isinstance(Y, pd.Series | pd.DataFrame):
@@ -61,14 +59,10 @@ def as_outcomes(X: Any, Y: Any, name: str = "Y") -> Outcomes:
         raise InputError(
             f"{name} has {len(values):,} rows, and its inputs have {len(X):,}. Give each run one row."
         )
-    times = (
-        storable(Y.columns).rename(None)
-        if isinstance(Y, pd.DataFrame)
-        else pd.Index(np.arange(series.shape[1]))
-    )
-    return Outcomes(
-        **{**vars(as_regression(X, first)), "response": series}, times=times if values.ndim == 2 else None
-    )
+    times = None if values.ndim == 1 else pd.Index(np.arange(series.shape[1]))
+    if isinstance(Y, pd.DataFrame):
+        times = storable(Y.columns).rename(None)
+    return Outcomes(**{**vars(as_regression(X, first)), "response": series}, times=times)
 
 
 def zeros_and_ones(name: str, values: Any) -> np.ndarray:

@@ -17,7 +17,7 @@ _MOST_ENTERING = 24  # groups in one step. Overlapping ones often want the same 
 
 
 class GroupLasso(NamedTuple):
-    """`norms` has |theta_g| for each group."""
+    """`coefficients` is b, `norms` has |theta_g| for each group, and `converged` says if `tol` was met."""
 
     coefficients: Columns
     norms: Groups
@@ -49,6 +49,9 @@ def group_lasso(
         start: The `norms` of a solution nearby.
         tol: How far, as a share of penalty w_g, a group's gradient may miss its optimality condition.
         max_iter: The most Newton steps.
+
+    Returns:
+        `coefficients`, the `norms` of the groups, and whether it `converged`.
     """
     gram, moments = float_array("gram", gram), float_array("moments", moments)
     if moments.ndim != 1 or gram.shape != moments.shape * 2 or np.isnan(gram + moments).any():
@@ -86,7 +89,7 @@ def solve_groups(
 
     Given them, b is a ridge fit with the variance k_j = sum of e_g over the groups that hold j. The objective
     is then convex in e, with the slope (limit_g^2 - |s_g|^2) / 2 for the scores s = m - G b. Coordinate
-    descent would crawl here, since nested groups share most of their columns.
+    descent would be slow, since nested groups share most of their columns.
     """
     now = _Ridge(gram, moments, members, norms / limits)
     for _ in range(max_iter):
@@ -96,11 +99,12 @@ def solve_groups(
             return GroupLasso(now.coefficients, now.multipliers * limits, True)
         entering = np.argsort(np.where(active, 0, -ratios), kind="stable")[:_MOST_ENTERING]
         working = np.union1d(np.flatnonzero(active), entering[ratios[entering] > 1])
-        bold, plain = steps = np.zeros((2, len(limits)))
+        secular, plain = steps = np.zeros((2, len(limits)))
         steps[:, working] = now.steps(
             members[working], now.multipliers[working], limits[working], ratios[working]
         )
-        for step in (bold, *(0.4**cut * plain for cut in range(20))):
+        # Backtracking, down to 3e-8 of the step.
+        for step in (secular, *(0.4**cut * plain for cut in range(20))):
             trial = _Ridge(gram, moments, members, np.maximum(now.multipliers + step, 0))
             # The exact change in the objective, whose own values agree to more digits than floats hold.
             if step @ (limits**2 - members @ (now.scores * trial.scores)) < 0:
@@ -124,18 +128,19 @@ class _Ridge:
         self.scores[used] = self.coefficients[used] / variances[used]  # the same, without cancellation
 
     def steps(self, members: np.ndarray, multipliers: Groups, limits: Groups, ratios: Groups) -> list[Groups]:
-        """A bold step and Newton's, within e >= 0, for the Hessian s_g' (G - G (G + K^-1)^-1 G) s_h.
+        """Two Newton steps, within e >= 0, for the Hessian s_g' (G - G (G + K^-1)^-1 G) s_h.
 
-        The bold one solves for 1 / ratio, which for a lone group is linear in e, and so goes all the way.
+        The first solves for 1 / ratio, which for a lone group is linear in e, and so goes all the way.
         """
         held = np.union1d(np.flatnonzero(members.any(0)), self.used)
         scores = (members * self.scores)[:, held] / limits[:, None]
-        pulled = scores @ self.gram[held][:, held]
-        inside = pulled[:, np.searchsorted(held, self.used)]
+        product = scores @ self.gram[held][:, held]
+        inside = product[:, np.searchsorted(held, self.used)]
         white = scipy.linalg.solve_triangular(self.root[0], inside.T, lower=True, check_finite=False)
-        hessian = scores @ pulled.T - white.T @ white
+        hessian = scores @ product.T - white.T @ white
         sizes = np.sqrt(np.maximum(np.diag(hessian), 1e-30))
         values, vectors = np.linalg.eigh(hessian / sizes / sizes[:, None])
+        # Nested groups make it singular. The floor keeps half of float64's digits.
         roots, units = np.sqrt(np.maximum(values, 1e-7)), sizes * limits
         falls = limits * (ratios**2 - 1) / (2 * sizes)
 

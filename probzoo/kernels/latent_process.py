@@ -7,10 +7,11 @@ the posterior covariance of U. That costs times x settings^3, and never inverts 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 from jaxtyping import Float, Int
@@ -25,7 +26,8 @@ COEFFICIENT_SCALE = 20.0  # over the range of an input. It keeps separable data 
 Scalar = Float[Array, ""]
 ByRun = Float[Array, "times runs"]
 BySetting = Float[Array, "times settings"]
-Logs = Float[Array, "parameters"]  # of the lengths, the scale of Z, and the scale of U if there is one
+Logs = Float[Array | np.ndarray, "parameters"]  # of the lengths, the scale of Z, and that of any U
+Columns = Float[Array | np.ndarray, "times settings k"]
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Process:
     constant: bool  # whether there is a U
 
     def between(
-        self, a: Float[Array, "m inputs"], b: Float[Array, "n inputs"], logs: Logs
+        self, a: Float[Array | np.ndarray, "m inputs"], b: Float[Array | np.ndarray, "n inputs"], logs: Logs
     ) -> tuple[Float[Array, "m n"], Float[Array, "m"]]:
         """The correlations, and those of each of `a` with itself, which orthogonality takes below one."""
         lengths = jnp.exp(logs[: a.shape[1]])
@@ -97,20 +99,17 @@ class Factor(NamedTuple):
     covariance: Float[Array, "terms terms"]  # of b
     log_det: Scalar  # of the prior's covariance times the posterior's precision
 
-    def prior_times(self, values: Float[Array, "times settings k"]) -> Float[Array, "times settings k"]:
+    def prior_times(self, values: Columns) -> Float[Array, "times settings k"]:
         """K values."""
-        return jnp.einsum(
-            "ij,tjk->tik", self.matrix, self.variance * values + self.constant_variance * values.sum(0)
-        )
+        mixed = self.variance * values + self.constant_variance * values.sum(0)
+        return jnp.einsum("ij,tjk->tik", self.matrix, mixed)
 
-    def precision_times(self, values: Float[Array, "times settings k"]) -> Float[Array, "times settings k"]:
-        """P values."""
+    def precision_times(self, values: Columns) -> Any:
+        """P values, in NumPy if all are its arrays."""
         own = self.blocks @ values
-        return (
-            own
-            if self.constant_covariance is None
-            else own - self.blocks @ (self.constant_covariance @ own.sum(0))
-        )
+        if self.constant_covariance is None:
+            return own
+        return own - self.blocks @ (self.constant_covariance @ own.sum(0))
 
     def solve(self, design: Design, targets: ByRun) -> Latent:
         """The posterior mean, for u = `targets`."""
@@ -120,11 +119,10 @@ class Factor(NamedTuple):
         coefficients = self.covariance @ jnp.einsum("tr,trj->j", unexplained, design.features)
         duals = free[..., 0] - self.leverage @ coefficients
         values = self.prior_times(duals[..., None])[..., 0]
-        return Latent(
-            coefficients, duals, values, design.features @ coefficients + values[:, design.settings]
-        )
+        eta = design.features @ coefficients + values[:, design.settings]
+        return Latent(coefficients, duals, values, eta)
 
-    def spread(self, design: Design) -> tuple[ByRun, Float[Array, "settings settings"]]:
+    def variances(self, design: Design) -> tuple[ByRun, Float[Array, "settings settings"]]:
         """The posterior variances of eta, and the sum of P's diagonal blocks.
 
         Given b, the variances are those of D^-1 - D^-1 P D^-1.
@@ -141,17 +139,14 @@ class Factor(NamedTuple):
 
 
 def factorise(process: Process, design: Design, logs: Logs, weights: ByRun) -> Factor:
-    matrix, (variance, constant_variance) = (
-        process.between(design.inputs, design.inputs, logs)[0],
-        process.variances(logs),
-    )
-    totals = jnp.maximum(design.summed(weights), jnp.finfo(matrix.dtype).eps ** 0.5)
+    matrix, _ = process.between(design.inputs, design.inputs, logs)
+    variance, constant_variance = process.variances(logs)
+    totals = jnp.maximum(design.summed(weights), jnp.finfo(matrix.dtype).eps ** 0.5)  # padding has none
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
 
     def block(roots: Array) -> tuple[Array, Array]:
-        lower = lax.linalg.cholesky(
-            identity + variance * matrix * roots * roots[:, None], symmetrize_input=False
-        )
+        scaled = identity + variance * matrix * roots * roots[:, None]
+        lower = lax.linalg.cholesky(scaled, symmetrize_input=False)
         return cho_solve((lower, True), identity * roots) * roots[:, None], 2 * jnp.log(jnp.diag(lower)).sum()
 
     blocks, log_dets = over_lanes(block, jnp.sqrt(totals))
@@ -167,14 +162,12 @@ def factorise(process: Process, design: Design, logs: Logs, weights: ByRun) -> F
     )
     leverage, within = partial.precision_times(means), design.features - means[:, design.settings]
     # X'V^-1 X: what the settings' means say, and what the runs at one setting say among themselves.
-    information = jnp.einsum("tsi,tsj->ij", means, leverage) + jnp.einsum(
-        "tri,trj->ij", within * weights[..., None], within
-    )
+    information = jnp.einsum("tsi,tsj->ij", means, leverage)
+    information += jnp.einsum("tri,trj->ij", within * weights[..., None], within)
     root = jnp.linalg.cholesky(terms + COEFFICIENT_SCALE**2 * information)
     covariance = COEFFICIENT_SCALE**2 * cho_solve((root, True), terms)
-    return partial._replace(
-        leverage=leverage, covariance=covariance, log_det=log_det + 2 * jnp.log(jnp.diag(root)).sum()
-    )
+    log_det += 2 * jnp.log(jnp.diag(root)).sum()
+    return partial._replace(leverage=leverage, covariance=covariance, log_det=log_det)
 
 
 def log_joint(design: Design, latent: Latent) -> Scalar:
@@ -195,30 +188,28 @@ def evidence_gradient(
 
     It is (a'dK a - tr((P - E C E') dK)) / 2 for duals a. If the weights follow the mode, with derivatives
     `weight_slopes`, the mode's own movement adds c'dK a, where c are the duals that solve for s.
+    Automatic differentiation through the factor takes ten times as long, and four times as long to compile.
     """
-    variances, summed = factor.spread(design)
+    variances, summed = factor.variances(design)
     skew = -variances * weight_slopes / 2
-    left = jnp.concatenate(
-        [(mode.duals + 2 * factor.solve(design, skew).duals)[..., None], factor.leverage @ factor.covariance],
-        2,
-    )
+    duals = mode.duals + 2 * factor.solve(design, skew).duals
+    left = jnp.concatenate([duals[..., None], factor.leverage @ factor.covariance], 2)
     right = jnp.concatenate([mode.duals[..., None], factor.leverage], 2)
-    pulls = [factor.variance * (jnp.einsum("tik,tjk->ij", left, right) - summed)]
+    cotangents = [factor.variance * (jnp.einsum("tik,tjk->ij", left, right) - summed)]
     if factor.constant_covariance is not None:
         whole = factor.blocks.sum(0)
-        pulls.append(
-            factor.constant_variance
-            * (left.sum(0) @ right.sum(0).T - whole + whole @ factor.constant_covariance @ whole)
-        )
-    of_scales = jnp.stack([(pull * factor.matrix).sum() for pull in pulls])
-    pull, lengths = jnp.stack(pulls).sum(0) / 2, jnp.exp(logs[: design.inputs.shape[1]])
-    weighted = pull * (
+        outer = left.sum(0) @ right.sum(0).T - whole + whole @ factor.constant_covariance @ whole
+        cotangents.append(factor.constant_variance * outer)
+    of_scales = jnp.stack([(cotangent * factor.matrix).sum() for cotangent in cotangents])
+    cotangent, lengths = jnp.stack(cotangents).sum(0) / 2, jnp.exp(logs[: design.inputs.shape[1]])
+    plain = (
         process.correlation(design.inputs, design.inputs, lengths) if process.orthogonal else factor.matrix
     )
+    weighted = cotangent * plain
     of_lengths = process.correlation._by_input(
         lambda elasticity: (weighted * elasticity).sum(), design.inputs, lengths
     )
     if process.orthogonal:
-        part, pull_back = jax.vjp(lambda own: trend_part(process.correlation, design.inputs, own), lengths)
-        of_lengths -= lengths * pull_back((pull + pull.T) @ part)[0]
+        part, vjp = jax.vjp(lambda own: trend_part(process.correlation, design.inputs, own), lengths)
+        of_lengths -= lengths * vjp((cotangent + cotangent.T) @ part)[0]
     return jnp.concatenate([of_lengths, of_scales]), skew

@@ -52,13 +52,6 @@ class Box(NamedTuple):
         """The trend's terms: one, and each sloped input less its midpoint."""
         return np.column_stack([np.ones(len(unit)), unit[:, self.sloped] - 0.5])
 
-    def to_user_trend(self, count: int) -> np.ndarray:
-        """The matrix from coefficients of `basis` to an intercept and a slope for each of `count` inputs."""
-        matrix, terms = np.zeros((count + 1, len(self.sloped) + 1)), np.arange(len(self.sloped)) + 1
-        matrix[0] = [1, *-(self.lower / self.width + 0.5)[self.sloped]]
-        matrix[self.sloped_columns + 1, terms] = 1 / self.width[self.sloped]
-        return matrix
-
     @property
     def sloped_columns(self) -> np.ndarray:
         return self.active[self.sloped]

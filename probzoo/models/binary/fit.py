@@ -1,43 +1,154 @@
-"""A fitted binary Gaussian process."""
+"""A fitted binary Gaussian process, and what its posterior shares with it: predictions and the plot."""
 
+from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax
 import numpy as np
 import pandas as pd
 import scipy  # its submodules load on first use
 
+from probzoo.core.checks import generator, one_of, whole_number
+from probzoo.core.errors import ConvergenceWarning, warn
 from probzoo.core.outcomes import OUTCOMES, Outcomes
+from probzoo.core.parameters import Estimate, estimate_table
+from probzoo.core.plotting import colours
+from probzoo.core.posterior import check_kept, draws_and_chains, mixing_problem
+from probzoo.core.prediction import Prediction
 from probzoo.core.result import Result
-from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored, settings_of
-from probzoo.engines.gp.summaries import named, positive_rows, wald_rows
-from probzoo.kernels.latent_process import Factor, Latent
-from probzoo.models.binary import outlook
-from probzoo.models.binary.estimation import Estimate, Evidence, factorise, solve, variances_of
-from probzoo.models.binary.forecasting import Forecast, Forecasts, moments
-from probzoo.models.binary.problem import Problem
+from probzoo.engines.gp import plots
+from probzoo.engines.gp.batches import predicting
+from probzoo.engines.gp.laplace import Approximation
+from probzoo.engines.gp.latent import COEFFICIENTS, HYPERPARAMETERS, LatentProblem
+from probzoo.engines.gp.latent_predictors import probability_moments
+from probzoo.models.binary.forecasting import Forecast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from probzoo.models.binary.model import BinaryGP
 
+_CHECKED = 10  # probabilities whose mixing is checked. The worst of many would raise false alarms
+
+
+class BinaryResult(Result):
+    @property
+    def _laplace(self) -> Approximation:
+        raise NotImplementedError
+
+    @property
+    def _predictor(self) -> Any:
+        return self._laplace.predictor
+
+    def predict(
+        self,
+        X: Any,
+        history: Any = None,
+        *,
+        times: int | None = None,
+        level: float = 0.95,
+        seed: int = 0,
+        device: Any = None,
+        executor: Executor | None = None,
+    ) -> Prediction:
+        """The probability of a one, for each row of X and each time.
+
+        Args:
+            X: The inputs of new runs.
+            history: Their observed series. Each time is predicted from the times before it. Without it, the
+                prediction is an average over the series that may have come before.
+            times: How many to predict. By default, as many as `history` has, or else as were fitted.
+            level: Of the intervals.
+            seed: For the simulated series.
+            device, executor: How it runs, as docs/devices.md describes.
+
+        Returns:
+            Its mean, standard deviation and interval, by run and time, or by run if Y was a vector.
+        """
+        with predicting(device, executor):
+            return self._forecast(X, history, times).predict(level, seed)
+
+    def emulate(
+        self,
+        X: Any,
+        draws: int | None = None,
+        *,
+        history: Any = None,
+        times: int | None = None,
+        seed: int = 0,
+    ) -> np.ndarray:
+        """A new series of zeros and ones for each row of X, or `draws` of them along a first axis.
+
+        Args:
+            X, times, seed: As for `predict`.
+            draws: How many series to draw for each row.
+            history: Observed outcomes with which the series begin. They go on for `times` in all.
+
+        Returns:
+            The outcomes, with the axes (draw, run, time), less any that was not asked for or fitted.
+        """
+        return self._forecast(X, history, times).emulate(draws, seed)
+
+    def plot(self) -> "Figure":
+        """The main effects on the probability, and how well it is calibrated on the training runs.
+
+        Returns:
+            A panel for each of the inputs with the shortest lengths, and one of fitted against observed.
+        """
+        problem = self._laplace.problem
+        data, active = problem.data, problem.box.active
+        order = np.argsort(self._laplace.logs[: len(active)], kind="stable")
+        shown = active[np.sort(order[: plots.MAX_EFFECTS])]
+        figure, (*axes, check) = plots.panels(len(shown) + 1, repr(self).strip("<>"))
+
+        def mean(inputs: np.ndarray) -> np.ndarray:
+            """Over the first times. Their number, the paths and the grid below trade detail for speed."""
+            prediction = self._forecast(inputs, None, min(problem.times, 20)).predict(0.95, 0, paths=64)
+            if len(active) == problem.times == 1:
+                plots.draw_band(
+                    axes[0], inputs[:, shown[0]], prediction.lower.ravel(), prediction.upper.ravel()
+                )
+            return prediction.mean.reshape(len(inputs), -1).mean(1)
+
+        grids, effects = plots.main_effects(
+            mean, data.inputs, shown, *((101, 1) if len(active) == 1 else (13, 16))
+        )
+        for panel, column in zip(axes, shown, strict=True):
+            plots.draw_shares(panel, data.inputs[:, column], data.response.mean(1))
+        plots.draw_effects(axes, grids, effects, data.labels[shown], "probability of a one")
+        axes[0].set_ylim(limits := (-0.03, 1.03))
+        axes[0].legend(frameon=False, fontsize=8)
+        table = self.table()
+        check.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+        plots.draw_shares(check, table["prob"].to_numpy(), table["y"].to_numpy(), color=colours(2)[1])
+        check.set(xlabel="fitted probability", ylabel="observed share", xlim=limits, ylim=limits)
+        return figure
+
+    def _forecast(self, X: Any, history: Any, times: Any) -> Forecast:
+        return Forecast(self._laplace.problem, self._predictor, X, history, times)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BinaryGPFit(Forecasts, Result):
+class BinaryGPFit(BinaryResult):
     """Coefficients are on the log-odds, in the user's units.
 
-    `log_likelihood` is Laplace's, with them integrated out.
+    Attributes:
+        log_likelihood: Laplace's, with the coefficients integrated out.
+
+    Example:
+        >>> X = np.repeat(np.random.default_rng(0).random((16, 2)), 6, axis=0)
+        >>> fit = pz.BinaryGP().fit(X, pz.BinaryGP().simulate(times=5, X=X).Y)
+        >>> fit.predict(X[:3]).mean.shape, fit.emulate(X[:3], draws=1000).shape
+        ((3, 5), (1000, 3, 5))
     """
 
     model: "BinaryGP"
     log_likelihood: float
-    _logs: np.ndarray  # of the lengths in ranges, and of the scales
-    _weights: np.ndarray  # W and u of the Gaussian that stands for the likelihood, by time and run
+    _logs: np.ndarray  # these three are those of `Approximation`
+    _weights: np.ndarray
     _targets: np.ndarray
     _data: Outcomes
 
@@ -53,60 +164,79 @@ class BinaryGPFit(Forecasts, Result):
 
     @property
     def intercept(self) -> float:
-        return float(self._parts["intercept"])
+        return float(self._values["intercept"])
 
     @property
     def slopes(self) -> Any:
-        return self._data.by_input(self._for_all_inputs(self._parts["slopes"]))
+        return self._laplace.problem.box.for_every_input(self._values["slopes"], self._data)
 
     @property
     def ar_coefficients(self) -> np.ndarray:
         """The latest outcome's first."""
-        return self._parts["ar_coefficients"]
+        return self._values["ar_coefficients"]
 
     @property
     def interactions(self) -> np.ndarray:
         """A row for each lag, and a column for each input."""
-        return self._for_all_inputs(self._parts["interactions"])
+        box = self._laplace.problem.box
+        rows = [box.for_every_input(row, self._data) for row in self._values["interactions"]]
+        return np.array(rows, float).reshape(-1, len(self._data.labels))
 
     @property
     def lengths(self) -> Any:
         """In the units of each input."""
-        return self._problem.box.user_lengths(np.exp(self._logs[: len(self._problem.box.active)]), self._data)
+        box = self._laplace.problem.box
+        return box.user_lengths(np.exp(self._logs[: len(box.active)]), self._data)
 
     @property
     def scale(self) -> float:
         """Of Z, which is drawn afresh at each time."""
-        return float(np.exp(self._logs[len(self._problem.box.active)]))
+        return float(self._hyperparameters["scale"])
 
     @property
     def constant_scale(self) -> float:
         """Of U, which is the same at all times. Zero if the model has none."""
-        return float(np.exp(self._logs[-1])) if self._problem.process.constant else 0.0
+        return float(self._hyperparameters.get("constant_scale", 0))
 
     def coefficient_table(self, level: float = 0.95) -> pd.DataFrame:
-        """With errors from X'V^-1 X, which allows for the process, and Wald's two-sided p-values."""
-        matrix, (factor, mean) = self._problem.to_user(), self._gaussian
-        errors = np.sqrt((matrix.to_numpy() @ np.asarray(factor.covariance) * matrix.to_numpy()).sum(1))
-        table = wald_rows(matrix.index, matrix.to_numpy() @ np.asarray(mean.coefficients), errors, level)
+        """With errors from X'V^-1 X, which allows for the process, and Wald's two-sided p-values.
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            The coefficients' rows of `summary`, with `z` and `p_value`.
+        """
+        table = self._summary([], level)
         z = table["estimate"] / table["se"]
         return table.assign(z=z, p_value=2 * scipy.special.ndtr(-z.abs()))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients, the lengths and the scales. The first call costs about a third of a fit."""
-        box, scales = self._problem.box, ["scale", "constant_scale"][: 1 + self._problem.process.constant]
-        values = np.exp(self._logs) * np.append(box.width, np.ones(len(scales)))
-        names = [*named("lengths", self._data.labels[box.active]), *scales]
-        rest = positive_rows(names, values, np.sqrt(np.diag(self._covariance)), level)
-        return pd.concat([self.coefficient_table(level)[rest.columns], rest])
+        """The coefficients, the lengths and the scales. The first call costs about a third of a fit.
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            A row for each, with `estimate`, `se`, `lower` and `upper`.
+        """
+        values, errors = (
+            self._hyperparameters,
+            np.exp(self._logs) * np.sqrt(np.diag(self._laplace.covariance)),
+        )
+        by_name = self._laplace.problem.user_hyperparameters(errors)
+        rest = [Estimate(own, values[own.name], by_name[own.name]) for own in HYPERPARAMETERS[: len(values)]]
+        return self._summary(rest, level)
 
     def table(self) -> pd.DataFrame:
-        """A row for each run and time, with the probability of a one given all the data, and its sd."""
-        factor, mean = self._gaussian
+        """A row for each run and time, with the probability of a one given all the data, and its sd.
+
+        Returns:
+            The columns `y`, `prob` and `sd`.
+        """
         with float64():
-            found = moments(mean.eta, np.sqrt(variances_of(factor, self._problem.design)))
-        probs, variances = (np.asarray(part).T[: self._problem.runs] for part in found[:2])
-        return self._data.long_table({"prob": probs, "sd": np.sqrt(variances)})
+            probs, sds = probability_moments(*(part[..., None] for part in self._laplace.log_odds()))
+        return self._data.long_table({"prob": probs, "sd": sds})
 
     def latent_draws(
         self,
@@ -120,93 +250,76 @@ class BinaryGPFit(Forecasts, Result):
         """Draws of the training runs' probabilities at the fitted parameters, with the axes (draw, run,
         time).
 
-        `sampler` is "slice" for elliptical slice sampling, or "metropolis" for Sung's single-component
-        sampler, which mixes slowly under a smooth correlation. You are warned if the chain has not mixed.
+        Args:
+            draws, warmup: How many sweeps to keep, and how many come before those.
+            sampler: "slice" for elliptical slice sampling, or "metropolis" for Sung's single-component
+                sampler, which mixes slowly under a smooth correlation.
+            seed, progress: As for `BinaryGP.sample`.
+
+        Returns:
+            The probabilities, without the last axis if Y was a vector. It warns if the chain has not mixed.
         """
-        from probzoo.models.binary.latent import latent_draws
+        from probzoo.models.binary.sampling import sample_latent  # a fit need not wait for BlackJAX
 
-        return latent_draws(self, sampler, draws, warmup, seed, progress)
-
-    def plot(self) -> "Figure":
-        """The main effects on the probability, and how well it is calibrated on the training runs."""
-        from probzoo.models.binary.plot import plot_binary
-
-        return plot_binary(self, self)
+        sampler, fit = one_of("sampler", sampler, ("slice", "metropolis")), self._laplace
+        rng, (draws, _) = generator(seed), draws_and_chains(draws, 1)
+        check_kept(draws, 1, self._data.response.size)
+        with float64():
+            warmup = whole_number("warmup", warmup, 0)
+            values = sample_latent(fit, sampler, rng, warmup=warmup, draws=draws, progress=progress)
+        probs = scipy.special.expit(fit.problem.log_odds(fit.coefficients, values))
+        checked = probs.reshape(1, draws, -1)[..., :: -(-probs[0].size // _CHECKED)]
+        mend = "Take more draws" + ", or use sampler='slice'" * (sampler != "slice") + "."
+        if trouble := mixing_problem({"probability": checked}, mend):
+            warn(trouble, ConvergenceWarning)
+        return probs if self._data.times is not None else probs[..., 0]
 
     def __repr__(self) -> str:
         return f"<Binary GP fit: {self._data.describe()}>"
 
     @classmethod
-    def _of(cls, model: "BinaryGP", problem: Problem, found: Estimate) -> Self:
-        notes = (
-            []
-            if found.converged
-            else ["The search for the lengths has not converged. Try another correlation."]
+    def _of(cls, model: "BinaryGP", found: Approximation) -> Self:
+        problem, failure = (
+            found.problem,
+            "The search for the lengths has not converged. Try another correlation.",
         )
-        notes += problem.box.notes(problem.data.labels, linear=True)
-        weights, targets = (part[:, : problem.runs].copy() for part in (found.weights, found.targets))
-        _, mean = gaussian = _gaussian(problem, found.logs, weights, targets)
-        if problem.is_separable(np.asarray(mean.coefficients)):
+        notes = [failure] * (not found.converged) + problem.box.notes(problem.data.labels, linear=True)
+        if problem.is_separable(found.coefficients):
             notes.append(
                 "A plane separates the zeros from the ones, so the data give the coefficients a direction "
                 "but no size. Their size comes from the prior, and their p-values mean little."
             )
-        state: dict[str, Any] = {
-            "_logs": found.logs,
-            "_weights": weights,
-            "_targets": targets,
-            "_data": problem.data,
+        state = {"_logs": found.logs, "_weights": found.weights, "_targets": found.targets, "_laplace": found}
+        verdict = {
+            "log_likelihood": found.log_likelihood,
+            "converged": found.converged,
+            "notes": tuple(notes),
         }
-        fit = cls(
-            model=model,
-            log_likelihood=found.log_likelihood,
-            converged=found.converged,
-            notes=tuple(notes),
-            **state,
+        return cls._from_stored(model=model, _data=problem.data, **state, **verdict)
+
+    @cached_property
+    def _laplace(self) -> Approximation:
+        problem = LatentProblem(*self.model._parts, self._data)
+        return Approximation(
+            problem, self._logs, self._weights, self._targets, self.log_likelihood, self.converged
         )
-        vars(fit).update(_problem=problem, _gaussian=gaussian)
-        return fit
-
-    @cached_property
-    def _problem(self) -> Problem:
-        return Problem(self.model, self._data)
-
-    @cached_property
-    def _gaussian(self) -> tuple[Factor, Latent]:
-        with float64(), serial_blas():
-            return _gaussian(self._problem, self._logs, self._weights, self._targets)
-
-    @cached_property
-    def _covariance(self) -> np.ndarray:
-        """Of `_logs`, from the curvature of Laplace's approximation."""
-        with float64(), serial_blas():
-            return Evidence(self._problem).covariance(self._logs)
 
     @property
-    def _parts(self) -> dict[str, np.ndarray]:
-        return self._problem.parts(
-            self._problem.to_user().to_numpy() @ np.asarray(self._gaussian[1].coefficients)
-        )
+    def _values(self) -> dict[str, np.ndarray]:
+        return self._laplace.problem.user_coefficients(self._laplace.coefficients)
 
-    def _for_all_inputs(self, values: np.ndarray) -> np.ndarray:
-        spread = np.zeros((*values.shape[:-1], len(self._data.labels)))
-        spread[..., self._problem.box.sloped_columns] = values
-        return spread
+    @property
+    def _hyperparameters(self) -> dict[str, np.ndarray]:
+        return self._laplace.problem.user_hyperparameters(np.exp(self._logs))
 
-    def _forecast(self, X: Any, history: Any, times: Any) -> Forecast:
-        problem = self._problem
-        at = partial(
-            outlook.from_gaussian, problem.process, problem.design.inputs, self._logs, *self._gaussian
-        )
-        return Forecast(problem, at, 1, X, history, times)
+    def _summary(self, rest: list[Estimate], level: float) -> pd.DataFrame:
+        problem, covariance = self._laplace.problem, np.asarray(self._laplace.predictor.factor.covariance)
+        values, jacobians, estimates = self._values, problem.user_coefficients(np.eye(problem.size)), []
+        for own in COEFFICIENTS:
+            variances = (jacobians[own.name] * np.tensordot(covariance, jacobians[own.name], 1)).sum(0)
+            estimates.append(Estimate(own, values[own.name], np.sqrt(variances)))
+        return estimate_table([*estimates, *rest], level, problem.box.axis_labels(self._data.labels))
 
     def _headline(self) -> dict[str, Any]:
         answers = {"log_likelihood": self.log_likelihood, "coefficients": self.coefficient_table()}
         return {"model": "binary-gp", "settings": asdict(self.model), **answers}
-
-
-def _gaussian(
-    problem: Problem, logs: np.ndarray, weights: np.ndarray, targets: np.ndarray
-) -> tuple[Factor, Latent]:
-    factor = factorise(problem.process, problem.design, logs, problem.padded(weights))
-    return factor, jax.block_until_ready(solve(factor, problem.design, problem.padded(targets)))

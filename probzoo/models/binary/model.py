@@ -3,27 +3,43 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-from probzoo.core.checks import generator, one_of, set_fields, true_or_false, whole_number
-from probzoo.core.outcomes import Outcomes, as_outcomes
+import numpy as np
+import scipy  # its submodules load on first use
+
+from probzoo.core.checks import (
+    float_array,
+    generator,
+    not_negative,
+    number_between,
+    one_of,
+    set_fields,
+    true_or_false,
+    whole_number,
+)
+from probzoo.core.errors import InputError
+from probzoo.core.outcomes import as_outcomes
 from probzoo.core.posterior import check_kept, draws_and_chains
-from probzoo.core.progress import progress_bar
-from probzoo.core.running.blas import serial_blas
+from probzoo.core.regression import MAX_VALUES
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
-from probzoo.engines.gp.designs import design
+from probzoo.engines.gp.designs import design, draw_paths, per_input
+from probzoo.engines.gp.laplace import approximate
+from probzoo.engines.gp.latent import LatentProblem, Terms
 from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings
 from probzoo.kernels.correlations import Correlation
-from probzoo.models.binary.estimation import Evidence
+from probzoo.kernels.latent_process import Process
 from probzoo.models.binary.fit import BinaryGPFit
-from probzoo.models.binary.problem import Problem
-from probzoo.models.binary.simulation import Simulation, simulate
+from probzoo.models.binary.posterior import BinaryGPPosterior
 
-if TYPE_CHECKING:
-    from probzoo.models.binary.posterior import BinaryGPPosterior
+_MAX_ORDER = 100  # each lag adds a coefficient, or one for each input
 
-_MAX_ORDER = 100
+
+class Simulation(NamedTuple):
+    X: np.ndarray
+    Y: np.ndarray
+    probs: np.ndarray  # of each outcome, given those before it
 
 
 @dataclass(frozen=True)
@@ -41,9 +57,14 @@ class BinaryGP:
         correlation: As for `Kriging`, but without "auto".
         method: "laplace", or Sung's "pqpl", which shrinks the slopes.
         constant_term: Whether to include U. Sung's model does not.
-        orthogonal: Whether to make U and Z orthogonal to the linear trend, so that the slopes carry all of
-            it.
+        orthogonal: Whether to make U and Z orthogonal to the linear trend, so that the slopes carry it all.
         power: Of the power-exponential correlation, from 1 to 2.
+
+    Example:
+        >>> X = np.repeat(np.random.default_rng(0).random((16, 2)), 6, axis=0)
+        >>> X, Y, _ = pz.BinaryGP().simulate(times=5, X=X, slopes=[2, -1])
+        >>> print(np.sign(pz.BinaryGP().fit(X, Y).slopes))
+        [ 1. -1.]
     """
 
     ar_order: int = 1
@@ -83,10 +104,14 @@ class BinaryGP:
             seed: The fit draws nothing at random.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
             device, precision, executor: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The estimates, which predict and emulate new runs.
         """
         with running(device, precision, executor, ILL_CONDITIONED):
             generator(seed)
-            return self._fit(as_outcomes(X, Y), progress)._announced()
+            problem = LatentProblem(*self._parts, as_outcomes(X, Y))
+            return BinaryGPFit._of(self, approximate(problem, self.method, progress))._announced()
 
     def sample(
         self,
@@ -102,10 +127,20 @@ class BinaryGP:
         precision: str = "float64",
         executor: Executor | None = None,
         checkpoint: Checkpoint = None,
-    ) -> "BinaryGPPosterior":
-        """Draw the exact posterior of the coefficients, the lengths, the scales and the latent process."""
-        from probzoo.models.binary.posterior import BinaryGPPosterior
-        from probzoo.models.binary.sampling import sample
+    ) -> BinaryGPPosterior:
+        """Draw the exact posterior of the coefficients, the lengths, the scales and the latent process.
+
+        Args:
+            X, Y, progress, device, precision, executor: As for `fit`.
+            draws, chains: How many draws to keep on each of how many chains.
+            warmup: How many sweeps come before those, and tune the proposal.
+            seed: The same seed gives the same draws.
+            checkpoint: A file from which an interrupted run resumes.
+
+        Returns:
+            The draws, with the Laplace fit from which they started.
+        """
+        from probzoo.models.binary.sampling import sample  # a fit need not wait for BlackJAX
 
         with (
             running(device, precision, executor, ILL_CONDITIONED),
@@ -113,11 +148,10 @@ class BinaryGP:
         ):
             data, rng = as_outcomes(X, Y), generator(seed)
             (draws, chains), warmup = draws_and_chains(draws, chains), whole_number("warmup", warmup, 0)
-            check_kept(
-                draws, chains, len(Problem(self, data).inputs) * data.response.shape[1], "latent values"
-            )
-            fit = replace(self, method="laplace")._fit(data, progress)
-            drawn = sample(fit, rng, chains=chains, warmup=warmup, draws=draws, progress=progress)
+            problem = LatentProblem(*self._parts, data)
+            check_kept(draws, chains, len(problem.inputs) * problem.times, "latent values")
+            fit = BinaryGPFit._of(replace(self, method="laplace"), approximate(problem, "laplace", progress))
+            drawn = sample(fit._laplace, rng, chains, warmup, draws=draws, progress=progress)
             return BinaryGPPosterior._of(fit, drawn)._announced()
 
     def simulate(
@@ -136,29 +170,51 @@ class BinaryGP:
         constant_scale: float = 0.0,
         seed: int = 0,
     ) -> Simulation:
-        """Draw `(X, Y, probs)`. By default X is a Latin hypercube, and the slopes are 2 and -1 in turn."""
-        rng = generator(seed)
-        trend = {
-            "intercept": intercept,
-            "slopes": slopes,
-            "ar_coefficients": ar_coefficients,
-            "interactions": interactions,
-        }
-        process = {"lengths": lengths, "scale": scale, "constant_scale": constant_scale}
-        return simulate(self, design(runs, inputs, X, rng), times, trend | process, rng)
+        """Draw `(X, Y, probs)`. By default X is a Latin hypercube, and the slopes are 2 and -1 in turn.
+
+        Args:
+            runs, inputs: The shape of the Latin hypercube.
+            times: How many outcomes each run has.
+            X: The inputs, in place of that design.
+            intercept, slopes, ar_coefficients, interactions: As a fit has them. A number serves all elements.
+            lengths: Of the correlation, in the units of X.
+            scale, constant_scale: The standard deviations of Z and of U.
+            seed: The same seed gives the same data.
+
+        Returns:
+            The inputs, the outcomes by run and time, and the probability of each given those before it.
+        """
+        X = design(runs, inputs, X, rng := generator(seed))
+        times, inputs = whole_number("times", times, 1, MAX_VALUES // len(X)), X.shape[1]
+        slopes = np.resize([2.0, -1.0], inputs) if slopes is None else per_input("slopes", slopes, inputs)
+        ar = _shaped("ar_coefficients", ar_coefficients, (self.ar_order,))
+        products = (X @ _shaped("interactions", interactions, (self.interaction_order, inputs)).T).T
+        settings, places = np.unique(X, axis=0, return_inverse=True)
+        paths = draw_paths(self._parts[0].correlation, settings, lengths, times + 1, rng, self.orthogonal)
+        paths, level = paths[:, places.ravel()], number_between("intercept", intercept, -np.inf) + X @ slopes
+        level += not_negative("constant_scale", constant_scale) * paths[-1]
+        eta, Y = level + not_negative("scale", scale) * paths[:-1], np.zeros((times, len(X)), int)
+        for time in range(times):
+            before = Y[:time][::-1]
+            eta[time] += ar[:time] @ before[: len(ar)] + (products[:time] * before[: len(products)]).sum(0)
+            Y[time] = rng.logistic(size=len(X)) < eta[time]
+        return Simulation(X, Y.T, scipy.special.expit(eta.T))
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
         """The generative model, as a NumPyro function `model(X, Y=None, times=1)`."""
         from probzoo.models.binary.generative import numpyro_function
 
-        return numpyro_function(self)
+        return numpyro_function(*self._parts)
 
     @property
-    def _correlation(self) -> Correlation:
-        return Correlation(self.correlation, self.power)
+    def _parts(self) -> tuple[Process, Terms]:
+        process = Process(Correlation(self.correlation, self.power), self.orthogonal, self.constant_term)
+        return process, Terms(self.ar_order, self.interaction_order)
 
-    def _fit(self, data: Outcomes, progress: bool | None) -> BinaryGPFit:
-        problem = Problem(self, data)
-        with serial_blas(), progress_bar("Fitting", None, progress) as bar:
-            return BinaryGPFit._of(self, problem, Evidence(problem, bar.update).fit(self.method))
+
+def _shaped(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = float_array(name, values)
+    if array.shape not in ((), shape) or np.isnan(array).any():
+        raise InputError(f"{name} must be a number, or have shape {shape}, not {array.shape}.")
+    return np.broadcast_to(array, shape)

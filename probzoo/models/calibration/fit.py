@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from probzoo.core.outcomes import OUTCOMES, Outcomes
+from probzoo.core.parameters import Estimate, Labels, estimate_table, stored
+from probzoo.core.plotting import colours
 from probzoo.core.result import Result
 from probzoo.core.schema import Schema, Stored, settings_of
-from probzoo.engines.gp.plots import MAX_EFFECTS, main_effects
-from probzoo.engines.gp.summaries import named, wald_rows
-from probzoo.models.binary.fit import BinaryGPFit
-from probzoo.models.calibration.problem import Problem
+from probzoo.engines.gp import plots
+from probzoo.engines.gp.laplace import BINARY_FIT
+from probzoo.engines.gp.scaling import Box
+from probzoo.models.calibration.problem import KERNEL_LENGTH, KERNEL_SCALE, THETA, Problem
 from probzoo.models.calibration.projection import Projection, Projector, on_bound
 
 if TYPE_CHECKING:
@@ -22,22 +24,33 @@ if TYPE_CHECKING:
     from probzoo.models.calibration.model import L2Calibration
 
 _VAGUE = 12**-0.5  # of the range: the standard deviation of knowing only the bounds
+_GRID = 61, 32  # points on a plotted curve, and trials that it averages over. Each pair is a simulator's row
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CalibrationFit(Result):
     """`distance` is the root mean square gap between the two probabilities at `theta`.
 
-    `covariance` includes the emulator's error, and `emulator` is None for a simulator function.
-    `kernel_length`, in ranges of x, and `kernel_scale` are what cross-validation chose for the physical
-    curve.
+    Attributes:
+        distance: That gap.
+        covariance: Of `theta`, with the emulator's error.
+        bounds: A (low, high) for each parameter.
+        emulator: A `BinaryGP` fit on x and theta, or None for a simulator function.
+        kernel_length, kernel_scale: What cross-validation chose for the physical curve. The length is in
+            ranges of x.
+
+    Example:
+        >>> x, y, *_ = pz.L2Calibration().simulate(400, theta=[0.7], simulator=lambda x, theta: theta * x)
+        >>> fit = pz.L2Calibration(starts=2).fit(x, y, simulator=lambda x, theta: theta * x, bounds=(0, 1))
+        >>> fit.summary().loc["theta[0]", ["lower", "upper"]].gt(0.7).tolist()
+        [False, True]
     """
 
     model: "L2Calibration"
     distance: float
     covariance: np.ndarray
     bounds: np.ndarray
-    emulator: BinaryGPFit | None
+    emulator: Any
     kernel_length: float
     kernel_scale: float
     _theta: np.ndarray
@@ -54,11 +67,10 @@ class CalibrationFit(Result):
         "distance": "distance",
         "covariance": "covariance",
         "bounds": "bounds",
-        "kernel_length": "kernel_length",
-        "kernel_scale": "kernel_scale",
-        "emulator": Stored("emulator", codec=BinaryGPFit._codec()),
-        "theta": Stored("_theta", ("parameter",)),
-        "sandwich_se": Stored("_sandwich_se", ("parameter",)),
+        **stored(KERNEL_LENGTH, KERNEL_SCALE),
+        "emulator": Stored("emulator", codec=BINARY_FIT),
+        "theta": Stored("_theta", THETA.axes),
+        "sandwich_se": Stored("_sandwich_se", THETA.axes),
         "names": "_names",
         "fitted": "_fitted",
         "curves": "_curves",
@@ -80,73 +92,80 @@ class CalibrationFit(Result):
         return self._by_parameter(self._sandwich_se)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The intervals include the emulator's error. They are not cut off at the bounds."""
-        return wald_rows(
-            _labels(self._names, len(self._theta)), self._theta, np.asarray(self.theta_se), level
+        """The intervals include the emulator's error. They are not cut off at the bounds.
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            A row for each parameter, with `estimate`, `se`, `lower` and `upper`.
+        """
+        return estimate_table(
+            [Estimate(THETA, self._theta, np.asarray(self.theta_se))], level, _labels(self._names)
         )
 
     def table(self) -> pd.DataFrame:
-        """Each physical trial, with its estimated probability and the calibrated simulator's."""
+        """Each physical trial, with its estimated probability and the calibrated simulator's.
+
+        Returns:
+            The columns `y`, `physical` and `calibrated`.
+        """
         return self._data.long_table({"physical": self._fitted[0], "calibrated": self._fitted[1]})
 
     def plot(self) -> "Figure":
-        """The physical curve against the calibrated one, along each input."""
-        from probzoo.models.calibration.plot import plot_calibration
+        """The physical curve against the calibrated one, along each input.
 
-        return plot_calibration(self)
+        Returns:
+            A panel for each input, with the physical curve's 95% band.
+        """
+        data, (grids, calibrated, physical, *ends) = self._data, self._curves
+        shown = Box.of(data.inputs, linear=False).active[: plots.MAX_EFFECTS]
+        figure, axes = plots.panels(len(shown), repr(self).strip("<>"))
+        for panel, column, *band in zip(axes, shown, grids, *ends, strict=True):
+            plots.draw_band(panel, *band)
+            plots.draw_shares(panel, data.inputs[:, column], data.response[:, 0])
+        draw = partial(
+            plots.draw_effects, axes, grids, labels=data.labels[shown], name="probability of a one"
+        )
+        draw(physical, label="physical")
+        draw(calibrated, color=colours(2)[1], linestyle="--", label="calibrated simulator")
+        axes[0].set_ylim(-0.03, 1.03)
+        axes[0].legend(frameon=False, fontsize=8)
+        return figure
 
     def __repr__(self) -> str:
-        source = (
-            "a simulator function"
-            if self.emulator is None
-            else f"{len(self.emulator._data.inputs):,} simulator runs"
-        )
-        return f"<L2 calibration: {self._data.describe()}, against {source}>"
+        runs = self.emulator and f"{len(self.emulator._data.inputs):,} simulator runs"
+        return f"<L2 calibration: {self._data.describe()}, against {runs or 'a simulator function'}>"
 
     @classmethod
-    def _of(
-        cls,
-        model: "L2Calibration",
-        problem: Problem,
-        projector: Projector,
-        found: Projection,
-        emulator: BinaryGPFit | None,
-    ) -> Self:
-        box, inputs, physical = problem.box, problem.data.inputs, projector.physical
-        theta, widths = projector.theta(found.point), np.ptp(problem.bounds, axis=1)
+    def _of(cls, model: "L2Calibration", projector: Projector, found: Projection, emulator: Any) -> Self:
+        problem, physical, theta = projector.problem, projector.physical, projector.theta(found.point)
+        box, inputs, unit = problem.box, problem.data.inputs, THETA.unit(problem.units)
         calibrated = partial(projector.simulator.probs, theta=theta)
-        grids, curves = main_effects(
-            lambda x: np.vstack([calibrated(x), physical.band(box.unit(x))]),
-            inputs,
-            box.active[:MAX_EFFECTS],
-            61,
-            32,
-        )
+
+        def curves(x: np.ndarray) -> np.ndarray:
+            return np.vstack([calibrated(x), physical.band(box.unit(x))])
+
+        grids, effects = plots.main_effects(curves, inputs, box.active[: plots.MAX_EFFECTS], *_GRID)
         converged = found.converged and (emulator is None or emulator.converged)
-        notes = (
-            []
-            if converged
-            else ["The emulator or the projection has not converged. Try another correlation."]
+        notes = ["The emulator or the projection has not converged. Try another correlation."] * (
+            not converged
         )
         return cls(
             model=model,
             distance=found.distance,
-            covariance=(found.physical_covariance + found.emulator_covariance) * np.outer(widths, widths),
+            covariance=(found.physical_covariance + found.emulator_covariance) * np.outer(unit, unit),
             bounds=problem.bounds,
             emulator=emulator,
             kernel_length=physical.basis.length,
             kernel_scale=physical.scale,
             converged=converged,
-            notes=(
-                *notes,
-                *box.notes(problem.data.labels, linear=False),
-                *_doubts(problem, projector, found),
-            ),
+            notes=(*notes, *box.notes(problem.data.labels, linear=False), *_identification(problem, found)),
             _theta=theta,
-            _sandwich_se=np.sqrt(np.diag(found.physical_covariance)) * widths,
+            _sandwich_se=np.sqrt(np.diag(found.physical_covariance)) * unit,
             _names=problem.names,
             _fitted=np.array([physical.probs(box.unit(inputs)), calibrated(inputs)]),
-            _curves=np.array([grids, *curves]),
+            _curves=np.array([grids, *effects]),
             _data=problem.data,
         )
 
@@ -154,37 +173,30 @@ class CalibrationFit(Result):
         return values.copy() if self._names is None else pd.Series(values, self._names.rename("parameter"))
 
     def _headline(self) -> dict[str, Any]:
-        answers = {
-            name: getattr(self, name) for name in ("distance", "bounds", "kernel_length", "kernel_scale")
-        }
-        return {
-            "model": "calibrate",
-            "settings": asdict(self.model),
-            **answers,
-            "sandwich_se": self._sandwich_se,
-        }
+        names = "distance", "bounds", "kernel_length", "kernel_scale"
+        answers = {name: getattr(self, name) for name in names} | {"sandwich_se": self._sandwich_se}
+        return {"model": "calibrate", "settings": asdict(self.model), **answers}
 
 
-def _labels(names: pd.Index | None, count: int) -> list[str]:
-    return named("theta", range(count) if names is None else names)
+def _labels(names: pd.Index | None) -> Labels:
+    return {} if names is None else {"parameter": names.tolist()}
 
 
-def _doubts(problem: Problem, projector: Projector, found: Projection) -> list[str]:
-    labels, notes = np.array(_labels(problem.names, len(found.point))), []
+def _identification(problem: Problem, found: Projection) -> list[str]:
+    labels, notes = np.array(THETA.element_names(found.point.shape, _labels(problem.names))), []
     if (vague := np.diag(found.physical_covariance + found.emulator_covariance) > _VAGUE**2).any():
         notes.append(
             f"Not identified: the data say no more than the bounds do about {', '.join(labels[vague])}. "
             "Hold a parameter fixed, or add runs."
         )
-    if found.rival is not None:
-        elsewhere = ", ".join(f"{value:.4g}" for value in projector.theta(found.rival))
+    if found.alternative is not None:
+        elsewhere = ", ".join(f"{value:.4g}" for value in problem.theta(found.alternative))
         notes.append(
             f"Not identified: theta = ({elsewhere}) fits about as well, and lies outside the intervals."
         )
     if (held := on_bound(found.point)).any():
         notes.append(
-            f"The optimum is on a bound for {', '.join(labels[held])}, "
-            "so the best value may lie beyond it, and "
-            "the standard errors are rough. Widen the range."
+            f"The optimum is on a bound for {', '.join(labels[held])}, so the best value may lie beyond it, "
+            "and the standard errors are rough. Widen the range."
         )
     return notes

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +13,18 @@ import scipy  # its submodules load on first use
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from probzoo.engines.gp.latent import LatentGP, Terms, coefficient_prior, white_noise
 from probzoo.engines.gp.scaling import first_twins
 from probzoo.kernels.kriging import jittered_root
-from probzoo.kernels.latent_process import COEFFICIENT_SCALE
-from probzoo.models.binary.generative import latent_sites
-from probzoo.models.binary.priors import LENGTH_SPREAD, SCALE_UNIT, usual_length
-from probzoo.models.binary.problem import Frame
+from probzoo.kernels.latent_process import Process
 from probzoo.models.calibration.physical import CORRELATION
-from probzoo.models.calibration.problem import Problem
+from probzoo.models.calibration.problem import KERNEL_LENGTH, KERNEL_SCALE, THETA, Problem
 
-if TYPE_CHECKING:
-    from probzoo.models.calibration.model import L2Calibration
-
-_CANDIDATES = 1024
+_CANDIDATES = 1024  # for theta. More resolve it better, and each is a row of every draw's work
 
 
 @cache  # NumPyro reuses compiled code only for the same function object
-def numpyro_function(model: "L2Calibration") -> Callable[..., None]:
+def numpyro_function(process: Process, measure: str) -> Callable[..., None]:
     def calibration(
         x: Any,
         y: Any,
@@ -46,16 +41,16 @@ def numpyro_function(model: "L2Calibration") -> Callable[..., None]:
         the two closest.
         """
         problem, rng = Problem(x, y, sim_x, sim_theta, sim_y, simulator, bounds), np.random.default_rng(0)
-        nodes, weights = problem.nodes(model.measure, rng)
+        nodes, weights = problem.nodes(measure, rng)
         shares = scipy.stats.qmc.Sobol(len(problem.bounds), rng=rng).random(_CANDIDATES)
-        candidates = problem.bounds[:, 0] + shares * np.ptp(problem.bounds, axis=1)
+        candidates = problem.theta(shares)
         physical = _physical(problem, nodes)
-        if problem.function is None:
-            simulated = _emulated(model, problem, nodes, candidates)
-        else:
+        if problem.runs is not None:
+            simulated = _emulated(process, problem.runs, nodes, candidates)
+        elif problem.function is not None:
             simulated = jnp.array(np.array([problem.function.probs(nodes, theta) for theta in candidates]))
         squares = (simulated - physical) ** 2 @ jnp.asarray(weights)
-        numpyro.deterministic("theta", jnp.asarray(candidates)[squares.argmin()])
+        numpyro.deterministic(THETA.name, jnp.asarray(candidates)[squares.argmin()])
         numpyro.deterministic("distance", jnp.sqrt(squares.min()))
 
     return calibration
@@ -66,46 +61,30 @@ def _physical(problem: Problem, nodes: np.ndarray) -> Array:
     unit = problem.box.unit(problem.data.inputs)
     firsts, places = np.unique(first_twins(unit), return_inverse=True)
     points = jnp.asarray(unit[firsts])
-    level = numpyro.sample("physical_level", dist.Normal(0, COEFFICIENT_SCALE))
-    length = numpyro.sample(
-        "kernel_length", dist.LogNormal(np.log(usual_length(unit.shape[1])), LENGTH_SPREAD)
-    )
-    scale = numpyro.sample("kernel_scale", dist.HalfCauchy(SCALE_UNIT))
-    white = scale * numpyro.sample("physical_noise", dist.Normal(jnp.zeros(len(points))).to_event(1))
+    level = numpyro.sample("physical_level", coefficient_prior())
+    length = KERNEL_LENGTH.sample(unit.shape[1])
+    white = KERNEL_SCALE.sample() * white_noise("physical_noise", len(points))
     lengths = jnp.full(unit.shape[1], length)
     root = jittered_root(CORRELATION(points, points, lengths))
-    numpyro.sample(
-        "y",
-        dist.Bernoulli(logits=level + (root @ white)[places]).to_event(1),
-        obs=jnp.asarray(problem.data.response[:, 0]),
-    )
+    logits, y = level + (root @ white)[places], jnp.asarray(problem.data.response[:, 0])
+    numpyro.sample("y", dist.Bernoulli(logits=logits).to_event(1), obs=y)
     cross = CORRELATION(jnp.asarray(problem.box.unit(nodes)), points, lengths)
     return jax.nn.sigmoid(level + cross @ solve_triangular(root, white, lower=True, trans=1))
 
 
-def _emulated(model: "L2Calibration", problem: Problem, nodes: np.ndarray, candidates: np.ndarray) -> Array:
-    """The emulator's sites, and its probabilities by candidate and node.
-
-    The correlation is a product of the two.
-    """
-    runs: Any = problem.runs
-    frame = Frame(model._emulator, runs.inputs, 1)
-    trend, logs, root, white = latent_sites(frame)
-    logits = frame.basis @ trend + (root @ white[0])[frame.settings]
+def _emulated(process: Process, runs: Any, nodes: np.ndarray, candidates: np.ndarray) -> Array:
+    """The emulator's sites, and its probabilities by candidate and node. The correlation is a product."""
+    gp = LatentGP(process, Terms(), runs.inputs, 1)
+    trend, logs, root, white = gp.sites()
+    logits = gp.basis @ trend + (root @ white[0])[gp.settings]
     numpyro.sample("sim_y", dist.Bernoulli(logits=logits).to_event(1), obs=jnp.asarray(runs.response[:, 0]))
-    by_node = frame.box.unit(np.column_stack([nodes, np.tile(candidates[0], (len(nodes), 1))]))
-    by_candidate = frame.box.unit(np.column_stack([np.tile(nodes[0], (len(candidates), 1)), candidates]))
-    of_x = frame.box.active < nodes.shape[1]
+    by_node = gp.box.unit(np.column_stack([nodes, np.tile(candidates[0], (len(nodes), 1))]))
+    by_candidate = gp.box.unit(np.column_stack([np.tile(nodes[0], (len(candidates), 1)), candidates]))
+    of_x = gp.box.active < nodes.shape[1]
     left, right = (
-        frame.process.correlation(
-            jnp.asarray(points[:, own]), jnp.asarray(frame.inputs[:, own]), jnp.exp(logs[:-1][own])
-        )
+        process.correlation(points[:, own], gp.inputs[:, own], jnp.exp(logs[:-1][own]))
         for points, own in ((by_candidate, ~of_x), (by_node, of_x))
     )
-    rows, columns = (frame.box.basis(points) @ trend for points in (by_candidate, by_node))
-    return jax.nn.sigmoid(
-        rows[:, None]
-        + columns
-        - columns[0]
-        + left * solve_triangular(root, white[0], lower=True, trans=1) @ right.T
-    )
+    rows, columns = (gp.box.basis(points) @ trend for points in (by_candidate, by_node))
+    duals = solve_triangular(root, white[0], lower=True, trans=1)
+    return jax.nn.sigmoid(rows[:, None] + columns - columns[0] + left * duals @ right.T)

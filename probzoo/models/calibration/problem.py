@@ -1,6 +1,6 @@
 """The physical data, the simulator's runs or its function, and the bounds, checked against each other."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,30 +12,28 @@ from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
 from probzoo.core.labels import unused
 from probzoo.core.outcomes import Outcomes, as_outcomes
+from probzoo.core.parameters import LEVEL, Parameter, Units
 from probzoo.core.regression import as_matrix, check_row_order, rows_of
+from probzoo.engines.gp.latent import length_prior, scale_prior
 from probzoo.engines.gp.scaling import Box
 from probzoo.models.calibration.simulators import Function
 
+# The features of that many trials take 100 MB, and the errors cost the square of the parameters in calls.
 MAX_PHYSICAL, MAX_PARAMETERS = 100_000, 20
-_NODES = 256  # for the integral over x
-_BEYOND = 0.25  # of the runs' range, up to which an emulator may be asked
+_NODES = 256  # for the integral over x. Sobol's points want a power of two, and every call evaluates them all
+_BEYOND = 0.25  # of the runs' range, up to which an emulator may be asked: where its `predict` would warn
+
+THETA = Parameter("theta", ("parameter",), dimension=LEVEL)  # in standard units it runs from 0 to 1
+KERNEL_LENGTH = Parameter("kernel_length", (), "positive", prior=length_prior)
+KERNEL_SCALE = Parameter("kernel_scale", (), "positive", prior=scale_prior)
 
 
 class Problem:
     def __init__(
-        self,
-        x: Any,
-        y: Any,
-        sim_x: Any,
-        sim_theta: Any,
-        sim_y: Any,
-        simulator: Callable[..., Any] | None,
-        bounds: Any,
+        self, x: Any, y: Any, sim_x: Any, sim_theta: Any, sim_y: Any, simulator: Any, bounds: Any
     ) -> None:
-        if rows_of(x) > MAX_PHYSICAL:
-            raise InputError(
-                f"x has {rows_of(x):,} runs; the limit is {MAX_PHYSICAL:,}. Use a random subset."
-            )
+        if (count := rows_of(x)) > MAX_PHYSICAL:
+            raise InputError(f"x has {count:,} runs; the limit is {MAX_PHYSICAL:,}. Use a random subset.")
         self.data = _single(as_outcomes(x, y, "y"), "y")
         self.box = Box.of(self.data.inputs, linear=False, name="x")
         given = [part is not None for part in (sim_x, sim_theta, sim_y)]
@@ -46,16 +44,15 @@ class Problem:
         self.runs: Outcomes | None = None
         self.function: Function | None = None
         if simulator is None:
-            self._from_runs(
-                sim_x, sim_theta.to_frame() if isinstance(sim_theta, pd.Series) else sim_theta, sim_y, bounds
-            )
+            sim_theta = sim_theta.to_frame() if isinstance(sim_theta, pd.Series) else sim_theta
+            self._from_runs(sim_x, sim_theta, sim_y, bounds)
         else:
             if not callable(simulator) or bounds is None:
                 raise InputError(
                     "simulator must be a function of x and theta, and needs bounds: a (low, "
                     "high) for each parameter."
                 )
-            self.names = pd.Index([str(name) for name in bounds]) if isinstance(bounds, Mapping) else None
+            self.names = pd.Index(map(str, bounds)) if isinstance(bounds, Mapping) else None
             self.bounds = _pairs(list(bounds.values()) if isinstance(bounds, Mapping) else bounds)
             self.function = Function(simulator, np.ndim(x) == 1)
             self.function.check(self.data.inputs[:_NODES], self.bounds.mean(1))
@@ -63,14 +60,17 @@ class Problem:
             raise InputError(
                 f"There are {len(self.bounds)} parameters; the limit is {MAX_PARAMETERS}. Hold some fixed."
             )
+        self.units = Units(self.bounds[:, 0], np.ptp(self.bounds, axis=1))
+
+    def theta(self, point: np.ndarray) -> np.ndarray:
+        return np.clip(THETA.to_user(point, self.units), *self.bounds.T)
 
     def nodes(self, measure: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Points in x, and weights that sum to one."""
+        """Points in x, and weights that sum to one. Many inputs, or random runs, need more points."""
         inputs = self.data.inputs
         if measure == "runs":
-            points, counts = np.unique(
-                inputs[rng.permutation(len(inputs))[: 8 * _NODES]], axis=0, return_counts=True
-            )
+            chosen = inputs[rng.permutation(len(inputs))[: 8 * _NODES]]
+            points, counts = np.unique(chosen, axis=0, return_counts=True)
             return points, counts / counts.sum()
         count = _NODES if inputs.shape[1] <= 3 else 4 * _NODES
         unit = scipy.stats.qmc.Sobol(inputs.shape[1], rng=rng).random(count)
@@ -84,22 +84,12 @@ class Problem:
                 f"sim_theta has {len(thetas):,} rows, and sim_x has {len(settings):,}. Give each run one row."
             )
         check_row_order(sim_x, sim_theta, "sim_theta")
-        self.names = (
-            pd.Index([str(name) for name in sim_theta.columns])
-            if isinstance(sim_theta, pd.DataFrame)
-            else None
-        )
-        own = [f"theta[{n}]" for n in range(thetas.shape[1])] if self.names is None else self.names.tolist()
-        shared = [
-            unused(f"x[{label}]" if self.data.names is None else str(label), own)
-            for label in self.data.labels
-        ]
-        self.runs = _single(
-            as_outcomes(
-                pd.DataFrame(np.column_stack([settings, thetas]), index, shared + own), sim_y, "sim_y"
-            ),
-            "sim_y",
-        )
+        self.names = pd.Index(map(str, sim_theta.columns)) if isinstance(sim_theta, pd.DataFrame) else None
+        own = THETA.element_names(thetas.shape[1:]) if self.names is None else self.names.tolist()
+        labels = (f"x[{label}]" if self.data.names is None else str(label) for label in self.data.labels)
+        columns = [unused(label, own) for label in labels] + own
+        inputs = pd.DataFrame(np.column_stack([settings, thetas]), index, columns)
+        self.runs = _single(as_outcomes(inputs, sim_y, "sim_y"), "sim_y")
         ranges = np.column_stack([thetas.min(0), thetas.max(0)])
         if (constant := np.ptp(ranges, axis=1) <= 1e-14 * np.abs(ranges[:, 0])).any():
             raise InputError(
@@ -115,20 +105,16 @@ class Problem:
         self.bounds = ranges if bounds is None else _pairs(bounds)
         if self.bounds.shape != ranges.shape:
             raise InputError(f"bounds must have a (low, high) for each of the {len(ranges)} parameters.")
-        asked = np.vstack(
-            [np.column_stack([self.data.inputs.min(0), self.data.inputs.max(0)]), self.bounds]
-        ).T
-        known = self.runs.inputs
-        if (
-            far := (
-                np.abs(asked - (known.min(0) + known.max(0)) / 2)
-                > (0.5 + _BEYOND) * np.ptp(known, axis=0) + 1e-12 * np.abs(asked)
-            ).any(0)
-        ).any():
+        self._check_covered(self.runs)
+
+    def _check_covered(self, runs: Outcomes) -> None:
+        asked = np.hstack([[self.data.inputs.min(0), self.data.inputs.max(0)], self.bounds.T])
+        low, high = runs.inputs.min(0), runs.inputs.max(0)
+        reach = (0.5 + _BEYOND) * (high - low) + 1e-12 * np.abs(asked)  # the last for an input held constant
+        if (far := (np.abs(asked - (low + high) / 2) > reach).any(0)).any():
             place = far.argmax()
             raise InputError(
-                f"The simulator ran with {self.runs.labels[place]!r} from {known[:, place].min():g} to "
-                f"{known[:, place].max():g}, "
+                f"The simulator ran with {runs.labels[place]!r} from {low[place]:g} to {high[place]:g}, "
                 f"but is needed from {asked[0, place]:g} to {asked[1, place]:g}. Check the units, "
                 "or run it there."
             )

@@ -11,11 +11,12 @@ from jax import Array
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
 from probzoo.engines.gp.batches import in_chunks, quadratic_form, weighted_sums
+from probzoo.engines.gp.laplace import Approximation
+from probzoo.engines.gp.predictors import Predictor
 from probzoo.kernels.logit_normal import Moments, logit_normal_moments
-from probzoo.models.binary.fit import BinaryGPFit
-from probzoo.models.binary.outlook import Outlook, from_gaussian
 
-_CHUNK = 256
+_CHUNK = 256  # points, which is the nodes of an integral over up to three inputs
+_ROUNDING = 1e-9  # that a function's probabilities may have
 
 
 class Function:
@@ -32,7 +33,7 @@ class Function:
                 f"simulator must give a probability for each of the {len(x)} rows of x, "
                 f"not shape {probs.shape}."
             )
-        if len(wrong := probs[~(np.abs(probs - 0.5) <= 0.5 + 1e-9)]):
+        if len(wrong := probs[~(np.abs(probs - 0.5) <= 0.5 + _ROUNDING)]):
             raise InputError(
                 f"simulator gave {wrong[0]:g} at theta = {theta.round(6).tolist()}, "
                 "which is no probability. Narrow the bounds."
@@ -43,11 +44,10 @@ class Function:
         return np.array([self.probs(x, theta), np.zeros(len(x))])
 
     def check(self, x: np.ndarray, theta: np.ndarray) -> None:
-        if not np.allclose(self.probs(x, theta), self.probs(x, theta), rtol=0, atol=1e-9):
+        if not np.allclose(self.probs(x, theta), self.probs(x, theta), rtol=0, atol=_ROUNDING):
             raise InputError(
-                "simulator gave two answers to one question. Make it give probabilities, "
-                "or run it on a design "
-                "and pass sim_x, sim_theta and sim_y."
+                "simulator gave two answers to one question. Make it give probabilities, or run it on a "
+                "design and pass sim_x, sim_theta and sim_y."
             )
 
     def covariance(self, x: np.ndarray, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -55,11 +55,10 @@ class Function:
 
 
 class Emulator:
-    def __init__(self, fit: BinaryGPFit) -> None:
-        problem, (self.factor, mean) = fit._problem, jax.device_get(fit._gaussian)
-        self.box, self.correlation = problem.box, fit.model._correlation
-        self.inputs, self.lengths = problem.design.inputs, np.exp(fit._logs[:-1])
-        self.outlook = partial(from_gaussian, problem.process, self.inputs, fit._logs, fit._gaussian[0], mean)
+    """Of runs whose inputs are x and then theta."""
+
+    def __init__(self, fit: Approximation) -> None:
+        self.box, self.predictor = fit.problem.box, fit.predictor
 
     def probs(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self._moments(x, theta).mean
@@ -70,27 +69,26 @@ class Emulator:
 
     def covariance(self, x: np.ndarray, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of sum_k weights_k' probs(x, thetas_k), to first order in the error of the log-odds."""
-        factor, slopes = self.factor, np.array([self._moments(x, theta).slope for theta in thetas])
+        slopes = np.array([self._moments(x, theta).slope for theta in thetas])
         weights = (weights * slopes[..., None]).reshape(slopes.size, -1)
-        unit = np.vstack([self._unit(x, theta) for theta in thetas])
-        sums = partial(weighted_sums, self.correlation, unit, weights, self.lengths)
-        cross = factor.variance * in_chunks(sums, _CHUNK, self.inputs)
-        trend = self.box.basis(unit).T @ weights - factor.leverage[0].T @ cross
-        prior = factor.variance * quadratic_form(self.correlation, unit, self.lengths, weights, len(unit))
-        return prior - cross.T @ factor.blocks[0] @ cross + trend.T @ factor.covariance @ trend
+        unit, predictor = (
+            np.vstack([self._unit(x, theta) for theta in thetas]),
+            jax.device_get(self.predictor),
+        )
+        correlation, lengths = predictor.process.correlation, np.exp(predictor.logs[:-1])
+        cross = in_chunks(
+            partial(weighted_sums, correlation, unit, weights, lengths), _CHUNK, predictor.inputs
+        )
+        own = quadratic_form(correlation, unit, lengths, weights, len(unit))
+        return predictor.covariance(own, cross, self.box.basis(unit).T @ weights)
 
     def _moments(self, x: np.ndarray, theta: np.ndarray) -> Any:
-        unit = self._unit(x, theta)
-        return in_chunks(
-            lambda some, basis: _first_time(self.outlook(some), basis), _CHUNK, unit, self.box.basis(unit)
-        )
+        return in_chunks(partial(_probabilities, self.predictor), _CHUNK, self._unit(x, theta))
 
     def _unit(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return self.box.unit(np.column_stack([x, np.tile(theta, (len(x), 1))]))
 
 
 @jax.jit
-def _first_time(outlook: Outlook, basis: Array) -> Moments:
-    coefficients, root, means, loadings, residuals = (part[0] for part in outlook)
-    variances = ((basis @ root + loadings[:, 0]) ** 2).sum(1) + residuals[:, 0]
-    return logit_normal_moments(basis @ coefficients + means[:, 0], variances**0.5)
+def _probabilities(predictor: Predictor, points: Array) -> Moments:
+    return logit_normal_moments(predictor.mean(points), predictor.variance(points) ** 0.5)

@@ -1,5 +1,11 @@
-"""From the lasso's coefficients to those at which every point's decorrelated score is zero."""
+"""Debiased coefficients and pointwise intervals, from the decorrelated score.
 
+With the intercept as the pivot, the score's regression on the other columns comes down to a direction v with
+A v close to phi(x), where A is the Gram matrix plus a ridge. The interval then has the centre
+phi'b + v'(m - G b), for the lasso's b, and the variance scale^2 phi'v / n.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +14,8 @@ import scipy  # its submodules load on first use
 from probzoo.models.mrfa.basis import Basis
 
 EXACT = 1e-13  # a mean squared error, in variances, below which the statistics have no digits left
-_MAX_NEWTON = 30
+_MAX_NEWTON, _MAX_PROXIMAL = 30, 500  # steps. They bound the time where the tests of convergence fail
+_CHECKED_RUNS = 4000  # for the scale. They fix a coverage of 95% to a standard error of 0.35%
 
 
 class Debiased(NamedTuple):
@@ -21,9 +28,9 @@ class Debiased(NamedTuple):
 
 def losses(response: np.ndarray, fitted: np.ndarray, binary: bool) -> np.ndarray:
     """Deviances for log-odds, or else squared errors."""
-    return (
-        2 * np.logaddexp(0, np.where(response > 0, -fitted, fitted)) if binary else (response - fitted) ** 2
-    )
+    if binary:
+        return 2 * np.logaddexp(0, np.where(response > 0, -fitted, fitted))
+    return (response - fitted) ** 2
 
 
 def debias_squared(
@@ -52,11 +59,10 @@ def debias_logistic(
         root, slope = _root(found[:, :-1], ridge), found[:, -1] - ridge * (coefficients - shrunk)
         step = scipy.linalg.cho_solve((root, True), slope)
         moves, shares = basis.surface(step, unit), (1.0, 0.5, 0.1, 0.0)
-        share = shares[
-            np.argmin([objective(coefficients + own * step, fitted + own * moves) for own in shares])
-        ]
+        tried = [objective(coefficients + own * step, fitted + own * moves) for own in shares]
+        share = shares[np.argmin(tried)]
         coefficients, fitted = coefficients + share * step, fitted + share * moves
-        if share * (step @ slope) * len(unit) < 0.5:  # the gain in deviance
+        if share * (step @ slope) * len(unit) < 0.5:  # the gain in deviance, where a spurious term gains 1
             break
     loss = float(losses(response, fitted, binary=True).mean())
     return Debiased(coefficients, root, _freedom(root, ridge), loss, float(found[0, 0]))
@@ -69,11 +75,70 @@ def _logistic_sums(matrix: np.ndarray, response: np.ndarray, probs: np.ndarray) 
 
 
 def _root(gram: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-    return scipy.linalg.cholesky(
-        gram + np.diag(ridge + 1e-12 * np.diag(gram)), lower=True, check_finite=False
-    )
+    jitter = 1e-12 * np.diag(gram)  # above the rounding errors of thousands of columns
+    return scipy.linalg.cholesky(gram + np.diag(ridge + jitter), lower=True, check_finite=False)
 
 
 def _freedom(root: np.ndarray, ridge: np.ndarray) -> float:
     """tr((G + ridge)^-1 G)."""
     return float(len(root) - ridge @ (scipy.linalg.lapack.dtrtri(root, lower=1)[0] ** 2).sum(0))
+
+
+class Decorrelation(NamedTuple):
+    """What an interval needs of a fit. `method` is "ridge" or "lasso"."""
+
+    method: str
+    basis: Basis
+    coefficients: np.ndarray
+    shrunk: np.ndarray
+    root: np.ndarray
+    runs: int
+
+    def at(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centres, and the leverages h = phi'v / n."""
+        function = partial(_by_ridge, self.coefficients, self.root)
+        if self.method == "lasso":
+            gram = self.root @ self.root.T
+            sizes = np.sqrt(np.diag(gram))
+            rates = (1 / (np.linalg.eigvalsh(gram / sizes / sizes[:, None])[-1] * sizes**2))[:, None]
+            limits = np.sqrt(np.log(len(gram)) / self.runs) * rates * (np.arange(len(gram)) > 0)[:, None]
+            scores = gram @ (self.coefficients - self.shrunk)
+            function = partial(_by_lasso, self.shrunk, scores, gram, self.root, rates, limits)
+        centres, products = self.basis.each(function, unit)
+        return centres, products / self.runs
+
+    def tuned_scale(self, unit: np.ndarray, response: np.ndarray, rng: np.random.Generator) -> float:
+        """The noise's scale, raised until 95% of runs fall in intervals that were made without them.
+
+        A run's standardised leave-one-out error is its residual over sqrt(1 - h).
+        """
+        rows = rng.choice(len(unit), min(len(unit), _CHECKED_RUNS), replace=False)
+        centres, leverages = self.at(unit[rows])
+        errors = np.abs(response[rows] - centres) / np.sqrt(np.maximum(1 - leverages, 1e-6))
+        return float(max(np.sqrt(np.mean(errors**2)), np.quantile(errors, 0.95) / 1.96, 1e-9))
+
+
+def _by_ridge(coefficients: np.ndarray, root: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The centres above phi'v, for Sung's D.4: v = A^-1 phi."""
+    white = scipy.linalg.solve_triangular(root, matrix, lower=True, check_finite=False)
+    return np.array([coefficients @ matrix, np.einsum("pn,pn->n", white, white)])
+
+
+def _by_lasso(
+    shrunk: np.ndarray,
+    scores: np.ndarray,
+    gram: np.ndarray,
+    root: np.ndarray,
+    rates: np.ndarray,
+    limits: np.ndarray,
+    matrix: np.ndarray,
+) -> np.ndarray:
+    """The same for his D.3: v minimises v'A v / 2 - phi'v + sqrt(log p / n) |v|_1, by FISTA."""
+    ahead = now = scipy.linalg.cho_solve((root, True), matrix)
+    for step in range(_MAX_PROXIMAL):
+        moved = ahead + rates * (matrix - gram @ ahead)
+        before, now = now, moved - moved.clip(-limits, limits)
+        if np.abs(now - ahead).max() < 1e-6:  # far below v, which is of order one
+            break
+        ahead = now + step / (step + 3) * (now - before)
+    return np.array([shrunk @ matrix + scores @ now, np.einsum("pn,pn->n", matrix, now)])

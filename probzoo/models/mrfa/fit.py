@@ -2,44 +2,50 @@
 
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax
 import numpy as np
 import pandas as pd
 import scipy  # its submodules load on first use
 
 from probzoo.core.checks import tail_of, true_or_false
+from probzoo.core.parameters import Estimate, estimate_table, stored
 from probzoo.core.prediction import Prediction
 from probzoo.core.regression import REGRESSION, Regression
 from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored, settings_of
-from probzoo.engines.gp.batches import in_chunks, predicting
+from probzoo.engines.gp.batches import predicting
+from probzoo.engines.gp.latent_predictors import probability_summary
 from probzoo.engines.gp.predictors import student_prediction
-from probzoo.engines.gp.summaries import named, positive_rows, share_rows, wald_rows
-from probzoo.kernels.logit_normal import logit_normal_moments
 from probzoo.models.mrfa.basis import Basis
-from probzoo.models.mrfa.intervals import centres_and_spreads, tuned_scale
-from probzoo.models.mrfa.problem import Runs
-from probzoo.models.mrfa.selection import Selection
+from probzoo.models.mrfa.debiasing import Decorrelation
+from probzoo.models.mrfa.path import Selection
+from probzoo.models.mrfa.problem import INTERCEPT, SCALE, SHARE, Runs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from probzoo.models.mrfa.model import MRFA
 
-_STEEP = 7.0  # the slope beyond the box, in standard deviations of an input's effects for each range
-
-_moments = jax.jit(logit_normal_moments)
+_STEEP = 7.0  # the slope beyond the box, in sds of an input's effects to a range: twice a line's sqrt(12)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MRFAFit(Result):
     """If `binary`, effects are on the log-odds. `scale` is that of what the effects leave unexplained.
 
-    `path` has a row for each penalty that was tried, and `stop` says why it ends.
+    Attributes:
+        binary: Whether it has the logistic loss.
+        scale: A standard deviation, in the output's units.
+        path: A row for each penalty that was tried.
+        stop: Why the path ends: "exact", "noise", "runs", "max_terms" or "penalty".
+
+    Example:
+        >>> fit = pz.MRFA().fit(*pz.MRFA().simulate(400, 4, noise=0.2))
+        >>> round(fit.scale, 1), fit.effects.loc["1:2", "inputs"]
+        (0.2, (1, 2))
     """
 
     model: "MRFA"
@@ -48,12 +54,12 @@ class MRFAFit(Result):
     path: pd.DataFrame
     stop: str
     # These have an entry for each term, from the intercept, and are in standardised units.
-    _terms: np.ndarray  # the rung of each input that varies, from 1
+    _terms: np.ndarray  # the degree in each input that varies
     _levels: np.ndarray  # the highest of the term's effect
     _coefficients: np.ndarray
     _shrunk: np.ndarray
     _root: np.ndarray
-    _mixings: np.ndarray  # the rungs of all inputs in turn, as weights of Wendland functions
+    _transforms: np.ndarray  # the functions of all inputs in turn, as weights of Wendland functions
     _data: Regression
 
     _kind: ClassVar[str] = "mrfa.fit"
@@ -61,7 +67,7 @@ class MRFAFit(Result):
         "model": settings_of("MRFA"),
         "data": Stored("_data", codec=REGRESSION),
         "binary": "binary",
-        "scale": "scale",
+        **stored(SCALE),
         "path": "path",
         "stop": "stop",
         "levels": Stored("_levels", ("term",)),
@@ -69,7 +75,7 @@ class MRFAFit(Result):
         "shrunk": Stored("_shrunk", ("term",)),
         "terms": "_terms",
         "root": "_root",
-        "mixings": "_mixings",
+        "mixings": "_transforms",
     }
 
     @property
@@ -106,48 +112,72 @@ class MRFAFit(Result):
     ) -> Prediction:
         """The output of a new run at each row of X, or for a binary output the probability of a one.
 
-        With `noise=False`, the interval is for the sum of the selected effects alone.
+        Args:
+            X: A row for each point. Named columns are matched by name.
+            level: The probability that an interval holds.
+            noise: Whether the interval is for a new run, or for the sum of the selected effects alone.
+            device, executor: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The mean, standard deviation and interval at each row.
         """
-        noise, tail, runs = true_or_false("noise", noise), tail_of(level), self._runs
+        noise, _, runs = true_or_false("noise", noise), tail_of(level), self._runs
         unit, beyond, index = runs.points(X, self._used)
         given = self._basis, self._coefficients, self._shrunk, self._root, len(runs.inputs)
         with predicting(device, executor):
-            centres, spreads = centres_and_spreads(self.model.intervals, *given, unit)
-        variances = (self.scale / runs.unit) ** 2 * (spreads / len(runs.inputs) + (noise and not self.binary))
+            centres, leverages = Decorrelation(self.model.intervals, *given).at(unit)
+        variances = SCALE.to_standard(self.scale, runs.units) ** 2 * (leverages + (noise and not self.binary))
         variances += (_STEEP * beyond) ** 2 @ (self._coefficients**2 @ (self._terms[:, self._used] > 0))
-        centres, scales = runs.center + runs.unit * centres, runs.unit * np.sqrt(variances)
+        centres = INTERCEPT.to_user(centres[:, None], runs.units)
+        scales = SCALE.to_user(np.sqrt(variances)[:, None], runs.units)
         if not self.binary:
-            return student_prediction(centres[:, None], scales[:, None], self._left, level, index)
+            return student_prediction(centres, scales, self._freedom, level, index)
         with float64():
-            mean, variance, _ = in_chunks(_moments, 1024, centres, scales)
-        lower, upper = scipy.special.expit(centres + np.outer([1, -1], scipy.special.ndtri(tail) * scales))
-        return Prediction(mean, np.sqrt(variance), lower, upper, index)
+            mean, sd, lower, upper = probability_summary(centres, scales, level)
+        return Prediction(mean, sd, lower, upper, index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The mean, each effect's share of the variance, and the scale. Errors take the effects as given."""
+        """The mean, each effect's share of the variance, and the scale. Errors take the effects as given.
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            A row for each, with `estimate`, `se`, `lower` and `upper`. A binary output has no scale.
+        """
         runs, values = self._runs, np.append(0, self._coefficients[1:])
-        slopes = np.zeros((len(self._effects) + 1, len(values)))
-        slopes[0, 0] = runs.unit
+        slopes = np.eye(len(self._effects) + 1, len(values))
         for row, columns, share in zip(slopes[1:], self._effects.values(), self._shares, strict=True):
             row[:] = 2 * values * (np.isin(np.arange(len(values)), columns) - share) / (values @ values)
         white = scipy.linalg.solve_triangular(self._root, slopes.T, lower=True)
-        errors = np.linalg.norm(white, axis=0) * self.scale / runs.unit / len(runs.inputs) ** 0.5
-        rows = [
-            wald_rows(["intercept"], runs.center + runs.unit * self._coefficients[:1], errors[:1], level),
-            share_rows(named("share", self.effects.index), self._shares, errors[1:], level),
-            positive_rows(["scale"], np.array([self.scale]), np.array([(2 * self._left) ** -0.5]), level),
+        errors = (
+            np.linalg.norm(white, axis=0)
+            * SCALE.to_standard(self.scale, runs.units)
+            / len(runs.inputs) ** 0.5
+        )
+        estimates = [
+            runs.box.estimate(INTERCEPT, self._coefficients[0], errors[0], runs.units),
+            Estimate(SHARE, self._shares, errors[1:]),
+            Estimate(SCALE, self.scale, self.scale / (2 * self._freedom) ** 0.5),
         ]
-        return pd.concat(rows[: 3 - self.binary])
+        return estimate_table(estimates[: 3 - self.binary], level, {"effect": self.effects.index.tolist()})
 
     def table(self) -> pd.DataFrame:
-        """Each run with its fitted value or probability, and its residual."""
-        runs = self._runs
-        fitted = self._basis.surface(self._coefficients, runs.box.unit(self._data.inputs))
-        fitted = scipy.special.expit(fitted) if self.binary else runs.center + runs.unit * fitted
+        """Each run with its fitted value or probability, and its residual.
+
+        Returns:
+            The output, `fitted` and `residual`.
+        """
+        fitted = self._basis.surface(self._coefficients, self._runs.box.unit(self._data.inputs))
+        fitted = scipy.special.expit(fitted) if self.binary else INTERCEPT.to_user(fitted, self._runs.units)
         return self._data.table({"fitted": fitted, "residual": self._data.response - fitted})
 
     def plot(self) -> "Figure":
-        """The largest main effects and interactions, the shares of the variance, and the path."""
+        """The largest main effects and interactions, the shares of the variance, and the path.
+
+        Returns:
+            A panel for each of those.
+        """
         from probzoo.models.mrfa.plot import plot_mrfa
 
         return plot_mrfa(self)
@@ -158,40 +188,35 @@ class MRFAFit(Result):
 
     @classmethod
     def _of(cls, model: "MRFA", runs: Runs, found: Selection, rng: np.random.Generator) -> Self:
-        step, mixings = found.step, found.step.basis.mixings
+        step, debiased, transforms = found.step, found.step.debiased, found.step.basis.transforms
         levels = {block.inputs: block.level for block in sorted(step.blocks)}
-        width, scale = max(own.shape[1] for own in mixings), 1.0
+        width, scale = max(own.shape[1] for own in transforms), 1.0
         if not runs.binary:
-            given = step.basis, step.coefficients, step.shrunk, step.root, len(runs.inputs)
-            scale = tuned_scale(
-                partial(centres_and_spreads, model.intervals, *given), runs.inputs, runs.response, rng
-            )
+            given = step.basis, debiased.coefficients, step.shrunk, debiased.root, len(runs.inputs)
+            scale = Decorrelation(model.intervals, *given).tuned_scale(runs.inputs, runs.response, rng)
         notes = [] if step.converged else ["The group lasso has not converged. Try a larger penalty."]
         if not isinstance(model.penalty, str) and found.stop in ("max_terms", "runs"):
             reason = "max_terms" if found.stop == "max_terms" else "the number of runs"
-            notes.append(
-                f"The path ended at a penalty of {step.penalty * runs.unit:.3g}, held back by {reason}."
-            )
-        fit = cls(
+            penalty = step.penalty * runs.units.response
+            notes.append(f"The path ended at a penalty of {penalty:.3g}, held back by {reason}.")
+        effects = (tuple(np.flatnonzero(own).tolist()) for own in step.basis.terms)
+        return cls._from_stored(
             model=model,
             binary=runs.binary,
-            scale=runs.unit * scale,
+            scale=SCALE.to_user(scale, runs.units),
             path=found.path,
             stop=found.stop,
             converged=step.converged,
             notes=(*notes, *runs.notes()),
             _terms=step.basis.terms,
-            _levels=np.array(
-                [levels.get(tuple(np.flatnonzero(own).tolist()), 0) for own in step.basis.terms]
-            ),
-            _coefficients=step.coefficients,
+            _levels=np.array([levels.get(own, 0) for own in effects]),
+            _coefficients=debiased.coefficients,
             _shrunk=step.shrunk,
-            _root=step.root,
-            _mixings=np.vstack([np.pad(own, [(0, 0), (0, width - own.shape[1])]) for own in mixings]),
+            _root=debiased.root,
+            _transforms=np.vstack([np.pad(own, [(0, 0), (0, width - own.shape[1])]) for own in transforms]),
             _data=runs.data,
+            _runs=runs,
         )
-        vars(fit).update(_runs=runs)
-        return fit
 
     @cached_property
     def _runs(self) -> Runs:
@@ -199,9 +224,8 @@ class MRFAFit(Result):
 
     @cached_property
     def _basis(self) -> Basis:
-        return Basis(
-            self._terms, np.split(self._mixings, np.cumsum(self._terms.max(0))[:-1]), self._runs.margin
-        )
+        transforms = np.split(self._transforms, np.cumsum(self._terms.max(0))[:-1])
+        return Basis(self._terms, transforms, self._runs.margin)
 
     @cached_property
     def _effects(self) -> dict[tuple[int, ...], list[int]]:
@@ -225,8 +249,8 @@ class MRFAFit(Result):
         return self.path[self.path["chosen"]].iloc[0]
 
     @property
-    def _left(self) -> float:
-        """Degrees of freedom."""
+    def _freedom(self) -> float:
+        """Of the residuals. At 3 or more, Student's distribution has a variance."""
         return max(len(self._runs.inputs) - float(self._chosen["freedom"]), 3)
 
     def _headline(self) -> dict[str, Any]:

@@ -14,11 +14,11 @@ from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.options import running
 from probzoo.engines.gp.designs import Simulation, design
 from probzoo.engines.gp.settings import rule_or_number
-from probzoo.models.mrfa.effects import MAX_ORDER
+from probzoo.models.mrfa.basis import MAX_LEVEL
+from probzoo.models.mrfa.candidates import MAX_ORDER
 from probzoo.models.mrfa.fit import MRFAFit
-from probzoo.models.mrfa.ladders import MAX_LEVEL
+from probzoo.models.mrfa.path import Settings, select
 from probzoo.models.mrfa.problem import Runs, as_runs
-from probzoo.models.mrfa.selection import select
 
 _NEEDS_FLOAT64 = "its errors reach 1e-7, and it finds them from sums of squares"
 
@@ -37,6 +37,11 @@ class MRFA:
         max_order: The most inputs in one effect.
         max_level: The finest resolution. Each level doubles it.
         max_terms: The path ends before it selects more basis functions.
+
+    Example:
+        >>> X, y = pz.MRFA().simulate(400, 4, noise=0.2)
+        >>> pz.MRFA().fit(X, y).active_inputs
+        [0, 1, 2]
     """
 
     penalty: float | str = "bic"
@@ -54,7 +59,7 @@ class MRFA:
             "intervals": one_of("intervals", self.intervals, ("ridge", "lasso")),
             "max_order": whole_number("max_order", self.max_order, 1, MAX_ORDER),
             "max_level": whole_number("max_level", self.max_level, 1, MAX_LEVEL),
-            "max_terms": whole_number("max_terms", self.max_terms, 10, 4000),
+            "max_terms": whole_number("max_terms", self.max_terms, 10, 4000),  # a Gram matrix of 500 MB
         }
         if checked["penalty"] == 0:
             raise InputError("penalty must be above zero. For the smallest that is stable, pass 'least'.")
@@ -79,11 +84,15 @@ class MRFA:
             seed: For the folds, and for the runs on which the intervals are tuned.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
             device, precision, executor: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The selected effects, with the path.
         """
         with running(device, precision, executor, _NEEDS_FLOAT64):
             runs, rng = Runs(*as_runs(X, y, self.loss)), generator(seed)
             with serial_blas(), progress_bar("Fitting", None, progress) as bar:
-                return MRFAFit._of(self, runs, select(self, runs, rng, bar.update), rng)._announced()
+                found = select(self._settings, runs, rng, bar.update)
+                return MRFAFit._of(self, runs, found, rng)._announced()
 
     def simulate(
         self, runs: int = 1000, inputs: int = 10, *, X: Any = None, noise: float = 0.0, seed: int = 0
@@ -92,7 +101,14 @@ class MRFA:
 
             sin(1.5 pi x0) + 3 cos(3.5 pi x1) + 5 exp(x2) + 2 cos(pi x1) sin(pi x2)
 
-        By default X is a Latin hypercube. With the logistic loss, the log-odds are that less 8.
+        Args:
+            runs, inputs: The shape of a Latin hypercube.
+            X: The inputs, in place of that design.
+            noise: The standard deviation of what is added to the function.
+            seed: The same seed gives the same data.
+
+        Returns:
+            The inputs and the outputs. With the logistic loss, the log-odds are the function less 8.
         """
         rng, noise = generator(seed), not_negative("noise", noise)
         X = design(runs, inputs, X, rng)
@@ -108,4 +124,8 @@ class MRFA:
         """The Bayesian group lasso on the main effects, to level 2, and on the pairs at level 1."""
         from probzoo.models.mrfa.generative import numpyro_function
 
-        return numpyro_function(self)
+        return numpyro_function(self._settings, self.loss)
+
+    @property
+    def _settings(self) -> Settings:
+        return Settings(self.penalty, self.max_order, self.max_level, self.max_terms)

@@ -1,29 +1,35 @@
-"""The group lasso's path, along which the candidates grow by heredity."""
+"""The group lasso's path, along which the candidates grow, and the choice of a penalty on it."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy  # its submodules load on first use
 
 from probzoo.inference.latent_groups import solve_groups
-from probzoo.models.mrfa.basis import Basis
-from probzoo.models.mrfa.candidates import Candidates
-from probzoo.models.mrfa.debiasing import EXACT, debias_logistic, debias_squared
-from probzoo.models.mrfa.effects import Block, children
-from probzoo.models.mrfa.ladders import Ladder
-from probzoo.models.mrfa.screening import hidden_detail, hidden_pairs
+from probzoo.models.mrfa.basis import Basis, UnivariateBasis, univariate_bases
+from probzoo.models.mrfa.candidates import Block, Candidates, children, hidden_detail, hidden_pairs
+from probzoo.models.mrfa.debiasing import EXACT, Debiased, debias_logistic, debias_squared, losses
+from probzoo.models.mrfa.problem import Runs
 
-if TYPE_CHECKING:
-    from probzoo.models.mrfa.model import MRFA
-
-_FALL = 0.7  # of the penalty in a step
-_TOL = 0.003
-_RELAXED = 0.1  # the share of the lasso's ridge that the debiasing step keeps
-_MOST_FREEDOM = 0.6  # of the runs
+_DECAY = 0.7  # of the penalty in a step. A finer grid chooses better, and each step costs a solve
+_TOL = 0.003  # of the optimality conditions, in penalties: a hundredth of a step
+_RELAXED = 0.1  # the share of the lasso's ridge that debiasing keeps. Less has less bias and more variance
+_MOST_FREEDOM = 0.6  # of the runs. The rest must estimate the noise
 # Penalties in standard errors of a coefficient. Around one, every candidate enters, and BIC never wants that.
 _NEAR_NOISE, _LEAST_FOR_BIC, _LEAST = 4.0, 1.2, 0.5
-_MAX_REWEIGHTS = 8
+_MAX_REWEIGHTS = 8  # at one penalty. Each is a pass over all rows
+_FOLDS = 5  # each costs a path, and fewer would fit on too small a share of the runs
+
+
+class Settings(NamedTuple):
+    """Those of `MRFA` that shape the path."""
+
+    penalty: float | str
+    max_order: int
+    max_level: int
+    max_terms: int
 
 
 class Step(NamedTuple):
@@ -34,76 +40,79 @@ class Step(NamedTuple):
     basis: Basis
     shrunk: np.ndarray  # the lasso's coefficients
     converged: bool
-    # The rest are those of `Debiased`.
-    coefficients: np.ndarray
-    root: np.ndarray
-    freedom: float
-    loss: float
-    noise: float
+    debiased: Debiased
 
 
 class Path:
     def __init__(
-        self, model: "MRFA", unit: np.ndarray, response: np.ndarray, ladders: list[Ladder], binary: bool
+        self,
+        settings: Settings,
+        unit: np.ndarray,
+        response: np.ndarray,
+        bases: list[UnivariateBasis],
+        binary: bool,
     ) -> None:
-        self.model, self.unit, self.response, self.binary = model, unit, response, binary
-        self.pool = Candidates(unit, response, ladders, model.max_terms)
+        self.settings, self.unit, self.response, self.binary = settings, unit, response, binary
+        self.candidates = Candidates(unit, response, bases, settings.max_terms)
         if binary:
-            self._reweigh(np.full(len(unit), scipy.special.logit((response.sum() + 0.5) / (len(unit) + 1))))
-        self.pool.add(Block((own,), 1) for own in range(len(ladders)))
-        self.norms = np.zeros(len(self.pool.blocks))
+            self._reweight(np.full(len(unit), scipy.special.logit((response.sum() + 0.5) / (len(unit) + 1))))
+        self.candidates.add(Block((own,), 1) for own in range(len(bases)))
+        self.norms = np.zeros(len(self.candidates.blocks))
         self.stop = ""
 
-    def top(self) -> float:
+    def max_penalty(self) -> float:
         """The least penalty at which nothing is selected."""
-        members = self.pool.members
-        return max(float(np.sqrt(members @ self.pool.centred_moments**2 / members.sum(1)).max()), 1e-3)
+        members = self.candidates.members
+        return max(float(np.sqrt(members @ self.candidates.centred_moments**2 / members.sum(1)).max()), 1e-3)
 
-    def walk(self, first: float, last: float = 0) -> Iterator[Step]:
+    def follow(self, first: float, last: float = 0) -> Iterator[Step]:
         """Down from the penalty `first`, to `last` if that is given. Afterwards, `stop` says why it ended."""
         penalty, runs = max(first, last), len(self.unit)
-        least = _LEAST_FOR_BIC if self.model.penalty == "bic" else _LEAST
+        least = _LEAST_FOR_BIC if self.settings.penalty == "bic" else _LEAST
         while True:
-            step = self._settle(penalty)
-            errors = penalty / np.sqrt(step.noise / runs)  # in standard errors
-            if errors < _NEAR_NOISE and self._look_further(step):
-                step = self._settle(penalty)
-            if penalty < first and len(step.coefficients) > self.model.max_terms:
+            step = self._solve(penalty)
+            errors = penalty / np.sqrt(step.debiased.noise / runs)  # in standard errors
+            if errors < _NEAR_NOISE and self._screen(step):
+                step = self._solve(penalty)
+            if penalty < first and len(step.shrunk) > self.settings.max_terms:
                 self.stop = "max_terms"
-            elif penalty < first and step.freedom > _MOST_FREEDOM * runs + 1:
+            elif penalty < first and step.debiased.freedom > _MOST_FREEDOM * runs + 1:
                 self.stop = "runs"
             else:
                 yield step
-                floor = bool(errors * _FALL < least and not last)
+                floor = bool(errors * _DECAY < least and not last)
                 self.stop = (
-                    "exact" if step.loss <= EXACT else "penalty" if penalty == last else "noise" * floor
+                    "exact"
+                    if step.debiased.loss <= EXACT
+                    else "penalty"
+                    if penalty == last
+                    else "noise" * floor
                 )
             if self.stop:
                 return
-            penalty = max(penalty * _FALL, last)
+            penalty = max(penalty * _DECAY, last)
 
-    def _settle(self, penalty: float) -> Step:
+    def _solve(self, penalty: float) -> Step:
         """Solve, and add candidates, until the model has no new children and its weights are its own."""
-        reweights = 0
+        candidates, reweights = self.candidates, 0
         while True:
-            pool = self.pool
-            self.norms = np.pad(self.norms, (0, len(pool.blocks) - len(self.norms)))
-            limits = penalty * np.sqrt(pool.members.sum(1))
-            found = solve_groups(
-                pool.centred_gram, pool.centred_moments, pool.members, limits, self.norms, _TOL
-            )
+            self.norms = np.pad(self.norms, (0, len(candidates.blocks) - len(self.norms)))
+            limits = penalty * np.sqrt(candidates.members.sum(1))
+            gram, moments = candidates.centred_gram, candidates.centred_moments
+            found = solve_groups(gram, moments, candidates.members, limits, self.norms, _TOL)
             self.norms = found.norms
-            blocks = {own for n in np.flatnonzero(found.norms) for own in pool.blocks[n].family()}
-            roomy = np.count_nonzero(found.coefficients) <= self.model.max_terms
-            if roomy and pool.add(children(blocks, self.model.max_order, self.model.max_level)):
+            blocks = {own for n in np.flatnonzero(found.norms) for own in candidates.blocks[n].family()}
+            has_room = np.count_nonzero(found.coefficients) <= self.settings.max_terms
+            if has_room and candidates.add(
+                children(blocks, self.settings.max_order, self.settings.max_level)
+            ):
                 continue
-            variances = found.norms / limits @ pool.members
+            variances = found.norms / limits @ candidates.members
             columns = np.append(0, np.flatnonzero(variances) + 1)
-            shrunk = np.append(pool.mean_target - pool.means @ found.coefficients, found.coefficients)[
-                columns
-            ]
-            basis, converged = pool.basis(pool.terms[columns]), found.converged
-            if self.binary and not self._has_settled(basis.surface(shrunk, self.unit), penalty):
+            intercept = candidates.mean_target - candidates.means @ found.coefficients
+            shrunk = np.append(intercept, found.coefficients)[columns]
+            basis, converged = candidates.basis(candidates.terms[columns]), found.converged
+            if self.binary and not self._weights_hold(basis.surface(shrunk, self.unit), penalty):
                 if (reweights := reweights + 1) < _MAX_REWEIGHTS:
                     continue
                 converged = False
@@ -111,29 +120,91 @@ class Path:
             if self.binary:
                 debiased = debias_logistic(basis, self.unit, self.response, shrunk, ridge)
             else:
-                gram, moments = pool.gram[columns][:, columns], pool.moments[columns]
-                debiased = debias_squared(gram, moments, pool.square, shrunk, ridge, len(self.unit))
-            return Step(penalty, blocks, basis, shrunk, converged, *debiased)
+                gram, moments = candidates.gram[columns][:, columns], candidates.moments[columns]
+                debiased = debias_squared(gram, moments, candidates.square, shrunk, ridge, len(self.unit))
+            return Step(penalty, blocks, basis, shrunk, converged, debiased)
 
-    def _look_further(self, step: Step) -> bool:
-        pool, model = self.pool, self.model
-        scores = pool.weights * (pool.targets - step.basis.surface(step.coefficients, self.unit))
-        pairs = hidden_pairs(pool, scores) if model.max_order > 1 else []
-        return pool.add([*pairs, *hidden_detail(pool, scores, model.max_level)])
+    def _screen(self, step: Step) -> bool:
+        candidates, settings = self.candidates, self.settings
+        scores = candidates.weights * (
+            candidates.targets - step.basis.surface(step.debiased.coefficients, self.unit)
+        )
+        pairs = hidden_pairs(candidates, scores) if settings.max_order > 1 else []
+        return candidates.add([*pairs, *hidden_detail(candidates, scores, settings.max_level)])
 
-    def _has_settled(self, log_odds: np.ndarray, penalty: float) -> bool:
-        """Whether the quadratic's slope is the logistic loss's, to within the penalty.
-
-        If not, it is remade.
-        """
+    def _weights_hold(self, log_odds: np.ndarray, penalty: float) -> bool:
+        """Whether the quadratic's slope is the logistic loss's, to within the penalty. If not, reweight."""
         slopes = self.response - scipy.special.expit(log_odds)
-        missed = slopes - self.pool.weights * (self.pool.targets - log_odds)
+        missed = slopes - self.candidates.weights * (self.candidates.targets - log_odds)
         if np.sqrt(np.mean(missed**2)) < penalty:
             return True
-        self._reweigh(log_odds)
+        self._reweight(log_odds)
         return False
 
-    def _reweigh(self, log_odds: np.ndarray) -> None:
+    def _reweight(self, log_odds: np.ndarray) -> None:
         probs = scipy.special.expit(log_odds)
-        weights = np.maximum(probs * (1 - probs), 1e-5)
-        self.pool.reweigh(weights, log_odds + (self.response - probs) / weights)
+        weights = np.maximum(probs * (1 - probs), 1e-5)  # the targets divide by them
+        self.candidates.reweight(weights, log_odds + (self.response - probs) / weights)
+
+
+class Selection(NamedTuple):
+    step: Step
+    path: pd.DataFrame
+    stop: str
+
+
+def select(settings: Settings, runs: Runs, rng: np.random.Generator, tick: Callable[[int], Any]) -> Selection:
+    bases, rule = univariate_bases(runs.inputs, runs.margin), settings.penalty
+    path = Path(settings, runs.inputs, runs.response, bases, runs.binary)
+    steps, rows, criterion = [], [], {"bic": "bic", "aic": "aic", "cv": "aic"}.get(str(rule))
+    for step in path.follow(path.max_penalty(), 0 if isinstance(rule, str) else rule / runs.units.response):
+        tick(1)
+        steps.append(step)
+        rows.append(_row(step, runs))
+        # The rest of the path only fits noise, and is slowest. The margin lets the criterion fall again.
+        if (
+            criterion
+            and step.debiased.freedom > 2 * min(rows, key=lambda row: row[criterion])["freedom"] + 150
+        ):
+            break
+    table = pd.DataFrame(rows).rename_axis("step")
+    if rule == "cv":
+        table["cv"] = _cross_validate(settings, runs, bases, [step.penalty for step in steps], rng, tick)
+    chosen = int(table[rule].argmin()) if criterion else len(steps) - 1
+    return Selection(steps[chosen], table.assign(chosen=table.index == chosen), path.stop or "noise")
+
+
+def _row(step: Step, runs: Runs) -> dict[str, Any]:
+    """AIC and BIC, with Hurvich and Tsai's factor n / (n - freedom - 1) for small samples."""
+    count, fit = len(runs.response), step.debiased
+    deviance = count * (fit.loss if runs.binary else np.log(fit.loss) + 2 * np.log(runs.units.response))
+    freedom = fit.freedom * count / max(count - fit.freedom - 1, 1)
+    return {
+        "penalty": step.penalty * runs.units.response,
+        "effects": len({block.inputs for block in step.blocks}),
+        "terms": len(step.shrunk) - 1,
+        "freedom": fit.freedom,
+        "loss": fit.loss * runs.units.response**2,
+        "aic": deviance + 2 * freedom,
+        "bic": deviance + max(np.log(count), 2) * freedom,
+    }
+
+
+def _cross_validate(
+    settings: Settings,
+    runs: Runs,
+    bases: list[UnivariateBasis],
+    penalties: list[float],
+    rng: np.random.Generator,
+    tick: Callable[[int], Any],
+) -> np.ndarray:
+    """The mean loss of left-out runs. Each fold grows candidates of its own."""
+    folds, total = rng.permutation(len(runs.response)) % _FOLDS, np.zeros(len(penalties))
+    for left_out in (folds == fold for fold in np.unique(folds)):
+        path, sums = Path(settings, runs.inputs[~left_out], runs.response[~left_out], bases, runs.binary), []
+        for step in path.follow(penalties[0], penalties[-1]):
+            tick(1)
+            fitted = step.basis.surface(step.debiased.coefficients, runs.inputs[left_out])
+            sums.append(losses(runs.response[left_out], fitted, runs.binary).sum())
+        total += np.pad(sums, (0, len(penalties)), "edge")[: len(penalties)]
+    return total * runs.units.response**2 / len(folds)

@@ -12,7 +12,7 @@ from probzoo.engines.gp.plots import draw_effects, panels
 if TYPE_CHECKING:
     from probzoo.models.mrfa.fit import MRFAFit
 
-_MAINS, _PAIRS, _BARS = 7, 3, 10
+_MAINS, _PAIRS, _BARS = 7, 3, 10  # with the shares and the path, the panels fill three rows of four
 
 
 def plot_mrfa(fit: "MRFAFit") -> Figure:
@@ -46,7 +46,7 @@ def _on_grid(fit: "MRFAFit", inputs: tuple[int, ...], points: int) -> tuple[np.n
     box, columns, line = fit._runs.box, np.array(fit._effects[inputs]), np.linspace(0, 1, points)
     unit = np.zeros((points ** len(inputs), len(box.active)))
     unit[:, inputs] = line[np.indices((points,) * len(inputs)).reshape(len(inputs), -1).T]
-    effect = fit._runs.unit * fit._basis.part(columns).surface(fit._coefficients[columns], unit)
+    effect = fit._runs.units.response * fit._basis.part(columns).surface(fit._coefficients[columns], unit)
     return box.lower[inputs, None] + box.width[inputs, None] * line, effect.reshape((points,) * len(inputs))
 
 

@@ -1,5 +1,6 @@
 """Runs in the unit box, with a standardised output or with zeros and ones."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,11 +9,20 @@ import pandas as pd
 
 from probzoo.core.errors import InputError, warn
 from probzoo.core.outcomes import zeros_and_ones
+from probzoo.core.parameters import Parameter, Units, distributions
 from probzoo.core.regression import Regression, as_regression, check_values
+from probzoo.engines.gp import parameters as shared
 from probzoo.engines.gp.scaling import Box, Problem
-from probzoo.models.mrfa.ladders import margin_for
+from probzoo.models.mrfa.basis import margin_for
 
-_FEW_VALUES = 12
+_FEW_VALUES = 12  # of an input, between which a prediction warns. More would warn of fine grids too
+
+# The priors are weak on the response's own scale.
+INTERCEPT = replace(
+    shared.INTERCEPT, prior=lambda units: distributions().Normal(units.center, 5 * units.response)
+)
+SCALE = replace(shared.SCALE, prior=lambda units: distributions().HalfNormal(units.response))
+SHARE = Parameter("share", ("effect",), "probability")
 
 
 def as_runs(X: Any, y: Any, loss: str) -> tuple[Regression, bool]:
@@ -35,11 +45,10 @@ class Runs:
 
     def __init__(self, data: Regression, binary: bool) -> None:
         problem = Problem(data, linear=False)
-        self.data, self.binary = data, binary
-        self.box = problem.box
+        self.data, self.binary, self.box = data, binary, problem.box
         self.inputs: np.ndarray = self.box.unit(data.inputs) if binary else problem.inputs
         self.response: np.ndarray = data.response if binary else problem.response
-        self.center, self.unit = (0.0, 1.0) if binary else problem.units[:2]
+        self.units = Units() if binary else problem.units
         self.labels, self.margin = data.labels[self.box.active], margin_for(len(self.inputs))
 
     def notes(self) -> list[str]:
@@ -58,17 +67,16 @@ class Runs:
         beyond = np.maximum(np.abs(unit[:, used] - 0.5) - 0.5 - self.margin, 0)
         if (outside := beyond.any(1)).any():
             warn(
-                f"{outside.sum():,} of the points, first row {outside.argmax()}, "
-                "lie outside the range of the "
-                "runs. They get the value at its edge, and a wider interval. Check the units and the columns."
+                f"{outside.sum():,} of the points, first row {outside.argmax()}, lie outside the range of "
+                "the runs. They get the value at its edge, and a wider interval. Check the units and "
+                "the columns."
             )
         for column in used:
-            values = self._few_values[column]
+            values = self._few_values[column]  # a point may miss one by what four printed digits leave
             if values is not None and (np.abs(unit[:, column, None] - values).min(1) > 1e-4).any():
                 warn(
-                    f"The runs have only {len(values)} values of {self.labels.tolist()[column]!r}. "
-                    "At others, "
-                    "the intervals leave out the error of interpolating."
+                    f"The runs have only {len(values)} values of {self.labels.tolist()[column]!r}. At "
+                    "others, the intervals leave out the error of interpolating."
                 )
                 break
         return unit, beyond, index

@@ -5,21 +5,23 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
+from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, Predictive
 from scipy import optimize, special, stats
 
 import probzoo as pz
 from experiments.emulation.functions import friedman_series
 from probzoo.core.outcomes import as_outcomes
-from probzoo.models.binary.estimation import Evidence
-from probzoo.models.binary.outlook import from_draws
-from probzoo.models.binary.priors import log_prior
-from probzoo.models.binary.problem import Problem
+from probzoo.engines.gp.laplace import Evidence
+from probzoo.engines.gp.latent import HYPERPARAMETERS, LatentProblem, log_prior
+from probzoo.engines.gp.latent_predictors import LatentDraws, state_space_at
 from tests.oracles import assert_same_posterior
+from tests.zoo import ZOO, result_of
 
 SETTINGS = np.vstack([[0, 0], [1, 1], np.random.default_rng(0).random((8, 2))])
 X, Y, _ = pz.BinaryGP().simulate(times=4, X=np.repeat(SETTINGS, [3, 2] * 5, axis=0), constant_scale=1, seed=2)
 NEW, HISTORY = np.array([[0.2, 0.7], [0.9, 0.4]]), np.array([[1, 1, 0, 1, 1], [0, 0, 1, 0, 0]])
+GRADIENT_ERROR = 5e-3  # a mode is found to 3e-3
 
 
 @cache
@@ -70,16 +72,18 @@ def test_fit_maximises_the_dense_laplace_approximation(x64):
     assert laplace(logs)[0] + log_prior(logs, 2) > -best.fun - 0.02
     elsewhere = np.array([-1, 0.3, 0.5, -0.2])
     exact = differences(lambda point: laplace(point)[0] + log_prior(point, 2), elsewhere)
-    np.testing.assert_allclose(Evidence(fit._problem).laplace(elsewhere)[1], exact, atol=5e-3)
+    np.testing.assert_allclose(
+        Evidence(fit._laplace.problem).laplace(elsewhere)[1], exact, atol=GRADIENT_ERROR
+    )
 
 
 def test_orthogonal_gradient_is_that_of_its_value(x64):
     evidence, point = (
-        Evidence(Problem(pz.BinaryGP(orthogonal=True), as_outcomes(X, Y))),
+        Evidence(LatentProblem(*pz.BinaryGP(1, 2, orthogonal=True)._parts, as_outcomes(X, Y))),
         np.array([-1, -0.5, 0.5, 0.8]),
     )
     exact = differences(lambda own: evidence.laplace(own)[0], point, 0.01)
-    np.testing.assert_allclose(evidence.laplace(point)[1], exact, atol=5e-3)
+    np.testing.assert_allclose(evidence.laplace(point)[1], exact, atol=GRADIENT_ERROR)
 
 
 def test_pqpl_is_a_fixed_point_of_reml_on_the_working_response():
@@ -95,6 +99,7 @@ def test_pqpl_is_a_fixed_point_of_reml_on_the_working_response():
     inverse = np.linalg.inv(prior(logs) - 400 * design @ design.T + np.diag(1 / weights))
     covariance = np.linalg.inv(design.T @ inverse @ design + np.eye(8) / 400)
     estimates, errors = covariance @ design.T @ inverse @ working, np.sqrt(np.diag(covariance))
+    # PQPL stops once the logarithms move by under 1e-3, which sets the tolerances.
     table, same = fit.coefficient_table(), [1, 2, 4, 5, 6, 7]  # the others differ by the centring
     np.testing.assert_allclose(
         table[["estimate", "se"]].iloc[same].T, [estimates[same], errors[same]], atol=2e-3
@@ -118,6 +123,7 @@ def test_predictions_condition_on_the_runs_and_on_each_earlier_outcome():
     )
     prediction = fit.predict(NEW, HISTORY)
     expected = np.average(probs, 0, likelihoods)
+    # The filter is the best linear one, and so is not exact after the first time.
     np.testing.assert_allclose(prediction.mean[0], expected, atol=0.008)
     assert np.abs(probs.mean(0) - expected).max() > 0.03, "the history must matter here"
     np.testing.assert_allclose(
@@ -165,6 +171,84 @@ def test_both_latent_samplers_agree_with_each_other_and_with_importance_sampling
     )
 
 
+def test_the_predictor_is_the_dense_posterior_of_the_first_log_odds(x64):
+    fit, new = fitted(), (NEW, np.zeros((2, 1)))
+    weights, targets = fit._weights.T.ravel(), fit._targets.T.ravel()
+    gain = np.linalg.solve(prior(fit._logs) + np.diag(1 / weights), prior(fit._logs, b=new)).T
+    mean, covariance = gain @ (targets / weights), prior(fit._logs, new, new) - gain @ prior(fit._logs, b=new)
+
+    @jax.jit
+    def ask(predictor, points):
+        slopes = jax.grad(lambda own: predictor.mean(own[:1])[0])(points[:1])
+        return (
+            predictor.mean(points),
+            predictor.variance(points),
+            predictor.paths(jax.random.key(0), points, 40_000),
+            slopes,
+        )
+
+    means, variances, paths, slopes = ask(fit._laplace.predictor, NEW)
+    # Each padded setting has a weight of sqrt(eps), or 1e-8.
+    np.testing.assert_allclose([means, variances], [mean, np.diag(covariance)], rtol=1e-5)
+    sd = np.diag(covariance) ** 0.5
+    np.testing.assert_allclose((paths.mean(0) - mean) / sd, 0, atol=4.5 / 40_000**0.5)
+    np.testing.assert_allclose((np.cov(paths.T) - covariance) / np.outer(sd, sd), 0, atol=4.5 / 20_000**0.5)
+    duals = np.linalg.solve(prior(fit._logs) + np.diag(1 / weights), targets / weights)
+    exact = differences(lambda x: (prior(fit._logs, (x[None], np.zeros((1, 1)))) @ duals)[0], NEW[0])
+    np.testing.assert_allclose(slopes[0], exact, rtol=1e-4)
+
+
+def test_the_fits_prior_is_that_of_the_parameters(x64):
+    lengths, scale, constant_scale = HYPERPARAMETERS
+    priors = lengths.prior(2, np.ones(2)), scale.prior(7), constant_scale.prior()
+
+    @jax.jit
+    def gap(logs):
+        values = jax.numpy.exp(logs)
+        parts = zip(priors, (values[:2], values[2], values[3]), strict=True)
+        return sum(own.log_prob(value) for own, value in parts) + logs.sum() - log_prior(logs, 2, 7)
+
+    assert np.ptp([gap(logs) for logs in np.random.default_rng(0).normal(size=(5, 4))]) < 1e-12
+
+
+def test_the_posteriors_draws_meet_steins_identities():
+    """Under an exact posterior the score s of each parameter x has E s = 0 and E (x - mean) s = -1.
+
+    The density is written here afresh, with the latent process as a root of its covariance times white noise.
+    """
+    posterior, (x, y) = result_of("binary-gp", "sample"), ZOO["binary-gp"].simulate(0)
+    unit = (x - x.min(0)) / np.ptp(x, axis=0)
+    drawn = np.hstack([posterior._latent["coefficients"], posterior._latent["logs"]])
+
+    def roots(point):
+        lengths, z, u = np.exp(point[:, None, None, 4:6]), *np.exp(2 * point[:, 6:].T)[..., None, None]
+        over_settings = np.exp(-(((unit[::6, None] - unit[::6]) / lengths) ** 2).sum(3)) + 1e-8 * np.eye(16)
+        return np.linalg.cholesky(z * np.eye(5) + u), np.linalg.cholesky(over_settings).swapaxes(1, 2)
+
+    left, right = map(np.linalg.inv, roots(drawn))
+    white = left @ posterior._latent["values"] @ right
+
+    def log_density(move):
+        point, (left, right) = drawn + move, roots(drawn + move)
+        trend = np.column_stack([np.ones(96), unit - 0.5]) @ point[:, :3].T
+        eta = np.repeat(left @ white @ right, 6, axis=2) + trend.T[:, None]
+        eta += point[:, 3, None, None] * np.pad(y, ((0, 0), (1, 0)))[:, :-1].T
+        priors = (
+            stats.norm(0, 20).logpdf(point[:, :4]).sum(1)
+            + stats.norm(np.log(0.4 * 2**0.5), 1.5).logpdf(point[:, 4:6]).sum(1)
+            + stats.t(7, 0, 2 / 7**0.5).logpdf(np.exp(point[:, 6]))
+            + stats.cauchy(0, 2).logpdf(np.exp(point[:, 7]))
+        )
+        return special.log_expit((2 * y.T - 1) * eta).sum((1, 2)) + priors + point[:, 6:].sum(1)
+
+    scores = differences(log_density, np.zeros(8)).T
+    terms = np.hstack([scores, (drawn - drawn.mean(0)) * scores + 1])
+    errors = terms.std(0) / effective_sample_size(terms.reshape(2, -1, 16)) ** 0.5
+    np.testing.assert_array_less(np.abs(terms.mean(0)), 4.5 * errors)
+    assert np.median(errors[8:]) < 1 / 4.5, "or the second identity could seldom fail"
+
+
+@pytest.mark.slow
 def test_posterior_agrees_with_nuts_and_the_fit_lies_near_it(x64):
     model = pz.BinaryGP()
     ours = model.sample(X, Y, draws=1000, chains=2)
@@ -197,9 +281,10 @@ def test_a_draw_of_the_process_predicts_by_its_exact_conditional(x64):
 
     gain = np.linalg.solve(process(old, old), process(old, new)).T
     covariance = process(new, new) - gain @ process(old, new)
-    found = from_draws(
-        fitted()._problem.process, SETTINGS, logs[None], np.zeros((1, 8)), values[None], NEW[:1]
+    drawn = LatentDraws(
+        fitted()._laplace.problem.process, SETTINGS, logs[None], np.zeros((1, 8)), values[None]
     )
+    found = state_space_at(drawn, NEW[:1])
     means, loadings, residuals = (part[0, 0] for part in found[2:])
     np.testing.assert_allclose(means, gain @ values.T.ravel(), atol=1e-5)
     np.testing.assert_allclose(loadings @ loadings.T + np.diag(residuals), covariance, atol=1e-5)
@@ -217,6 +302,7 @@ def test_numpyro_function_and_simulate_draw_the_same_series():
     )
 
 
+@pytest.mark.slow
 def test_the_constant_term_learns_a_fixed_surface():
     rng = np.random.default_rng(0)
     (x, series, _), (new, history, probs) = friedman_series(96, 12, rng), friedman_series(100, 12, rng)
@@ -225,6 +311,7 @@ def test_the_constant_term_learns_a_fixed_surface():
     assert np.mean((both.lower < probs) & (probs < both.upper)) > 0.85
 
 
+@pytest.mark.slow
 def test_laplace_undoes_the_shrinkage_of_pqpl():
     x, series, _ = pz.BinaryGP().simulate(96, 12, 5, scale=1.5, lengths=1)
     laplace, pqpl = (

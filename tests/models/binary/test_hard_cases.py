@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import probzoo as pz
+from tests.zoo import ZOO
 
 MODEL = pz.BinaryGP()
 X, Y, _ = MODEL.simulate(60, 1, slopes=[3, -2], seed=3)
@@ -67,14 +68,14 @@ def test_near_twins_are_replicates():
 
 
 def test_history_is_checked_and_matched_by_name():
-    runs = pz.datasets.adhesion()[:30]
-    inputs, series = runs[["contact", "wait"]], runs[[f"y{time}" for time in range(1, 7)]]
+    inputs, series = ZOO["binary-gp"].simulate(0)
+    inputs, series = pd.DataFrame(inputs, columns=["a", "b"]), pd.DataFrame(series, columns=[*"vwxyz"])
     fit = MODEL.fit(inputs, series)
     pd.testing.assert_frame_equal(
         fit.predict(inputs, series.iloc[:, ::-1]).table(), fit.predict(inputs, series).table()
     )
     for history, message in (
-        (series[:5], "a row for each of X's 30"),
+        (series[:5], "a row for each of X's 96"),
         (series[::-1], "different orders"),
         (series * 2, "history holds 2"),
     ):

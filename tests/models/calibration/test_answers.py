@@ -1,5 +1,7 @@
 """L2 calibration against scikit-learn, the printed sandwich, NumPyro and known truths."""
 
+from functools import cache
+
 import jax
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ import probzoo as pz
 from probzoo.kernels.logistic import ridge_path
 from probzoo.models.calibration.physical import CORRELATION, fit_physical
 from probzoo.models.calibration.simulators import Emulator
+from tests.zoo import assert_same
 
 MODEL = pz.L2Calibration()
 DATA = MODEL.simulate(400, 300, seed=1)
@@ -44,9 +47,10 @@ def test_ridge_path_matches_scikit_learn_and_true_leave_one_out(x64):
     assert losses[1] == pytest.approx(-np.mean(left_out), abs=1e-3)
 
 
-def test_a_linear_simulator_gives_least_squares_and_sungs_sandwich():
+@pytest.mark.parametrize("measure", ["box", "runs"])
+def test_a_linear_simulator_gives_least_squares_and_sungs_sandwich(measure):
     x, y = trials(np.linspace(0, 1, 2000))
-    fit = MODEL.fit(x, y, simulator=line, bounds=[(-1, 1)])
+    fit = pz.L2Calibration(measure=measure).fit(x, y, simulator=line, bounds=[(-1, 1)])
     sandwich = 12 * np.sqrt(np.mean(curve(x) * (1 - curve(x)) * (x - 0.5) ** 2) / 2000)
     assert fit.theta_se[0] == fit.sandwich_se[0] == pytest.approx(sandwich, rel=0.05)
     assert fit.theta[0] == pytest.approx(12 * np.mean((y - 0.5) * (x - 0.5)), abs=0.3 * sandwich)
@@ -55,6 +59,7 @@ def test_a_linear_simulator_gives_least_squares_and_sungs_sandwich():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", ["box", "runs"])
 def test_errors_hold_on_an_uneven_design_and_the_measure_sets_the_target(measure):
     x = np.linspace(0, 1, 400) ** 2
@@ -67,8 +72,27 @@ def test_errors_hold_on_an_uneven_design_and_the_measure_sets_the_target(measure
     assert abs(z.std() - 1) < 3.5 / 60**0.5
 
 
+@cache
+def emulated():
+    return MODEL.fit(*DATA)
+
+
+@pytest.mark.interface
+def test_the_emulator_is_the_fit_of_a_binary_gp_and_is_saved_as_one(tmp_path):
+    emulator = emulated().emulator
+    assert emulator.model == pz.BinaryGP(0)
+    assert_same(
+        emulator,
+        pz.BinaryGP(0).fit(
+            pd.DataFrame(np.column_stack(DATA[2:4]), columns=["x[0]", "theta[0]", "theta[1]"]), DATA.sim_y
+        ),
+    )
+    emulated().save(tmp_path / "fit.nc")
+    assert_same(emulator, pz.load(tmp_path / "fit.nc").emulator)
+
+
 def test_an_emulator_finds_the_truth_and_adds_its_own_error():
-    fit = MODEL.fit(*DATA)
+    fit = emulated()
     assert (np.abs(fit.theta - [0.4, 0.6]) < 3.5 * fit.theta_se).all()
     assert (fit.theta_se > 1.2 * fit.sandwich_se).all()
     pd.testing.assert_series_equal(
@@ -77,13 +101,13 @@ def test_an_emulator_finds_the_truth_and_adds_its_own_error():
 
 
 def test_the_emulators_covariance_is_that_of_its_predictions(x64):
-    fit = pz.BinaryGP(0).fit(np.column_stack(DATA[2:4]), DATA.sim_y)
+    fit = emulated().emulator
     x, theta = np.array([[0.2], [0.2], [0.7]]), np.array([0.4, 0.6])
     covariance, prediction = (
-        Emulator(fit).covariance(x, theta[None], np.eye(3)[None]),
+        Emulator(fit._laplace).covariance(x, theta[None], np.eye(3)[None]),
         fit.predict([[*own, *theta] for own in x]),
     )
-    np.testing.assert_allclose(np.diag(covariance) ** 0.5, prediction.sd, rtol=0.03)
+    np.testing.assert_allclose(np.diag(covariance) ** 0.5, prediction.sd, rtol=0.03)  # it is of first order
     assert covariance[0, 1] == pytest.approx(covariance[0, 0])
 
 
@@ -135,7 +159,7 @@ def test_names_words_and_units_carry_through():
         sim_theta=thetas,
         sim_y=sim_y == 1,
     )
-    np.testing.assert_allclose(fit.theta[["on", "off"]] / [1e-6, 1e3], MODEL.fit(*DATA).theta, atol=1e-3)
+    np.testing.assert_allclose(fit.theta[["on", "off"]] / [1e-6, 1e3], emulated().theta, atol=1e-3)
 
 
 @pytest.mark.parametrize(

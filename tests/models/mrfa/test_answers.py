@@ -13,8 +13,8 @@ from sklearn.linear_model import Lasso
 import probzoo as pz
 from experiments.emulation.functions import ISHIGAMI_SHARES, ishigami, scores
 from probzoo.kernels.wendland import wendland
-from probzoo.models.mrfa.effects import Block
-from probzoo.models.mrfa.ladders import MAX_LEVEL, bumps, ladders_of
+from probzoo.models.mrfa.basis import MAX_LEVEL, univariate_bases, wendland_functions
+from probzoo.models.mrfa.candidates import Block
 from probzoo.models.mrfa.path import Path
 
 RNG = np.random.default_rng(0)
@@ -43,19 +43,23 @@ def test_wendlands_function_is_a_fourfold_integral_of_a_power():
 @pytest.mark.parametrize(
     "values", [X[:, 0], X[:, 0] ** 3, np.arange(1500) % 3 / 2, np.arange(1500) % 60 / 59]
 )
-def test_rungs_are_orthonormal_at_every_level(values):
-    (ladder,) = ladders_of(values[:, None], 0.01)
-    assert ladder.count(MAX_LEVEL) == min(320, len(set(values)) - 1)
-    rungs = np.vstack(
-        [0 * ladder.nodes + 1, ladder.mixing @ bumps(ladder.nodes, 0.01, ladder.mixing.shape[1])]
+def test_functions_are_orthonormal_at_every_level(values):
+    (basis,) = univariate_bases(values[:, None], 0.01)
+    assert basis.count(MAX_LEVEL) == min(320, len(set(values)) - 1)
+    functions = np.vstack(
+        [
+            0 * basis.nodes + 1,
+            basis.transform @ wendland_functions(basis.nodes, 0.01, basis.transform.shape[1]),
+        ]
     )
-    np.testing.assert_allclose(rungs * ladder.roots**2 @ rungs.T, np.eye(len(rungs)), atol=1e-5)
+    # Normalising a combination of norm 1e-10 leaves about six digits.
+    np.testing.assert_allclose(functions * basis.roots**2 @ functions.T, np.eye(len(functions)), atol=1e-5)
 
 
 def test_an_effects_levels_share_no_term():
-    ladders = ladders_of(X, 0.01)
+    bases = univariate_bases(X, 0.01)
     for inputs in ((0,), (0, 1), (0, 1, 2), (0, 1, 2, 3, 4)):
-        terms = np.vstack([Block(inputs, level).rungs(ladders) for level in range(1, 6)])
+        terms = np.vstack([Block(inputs, level).degrees(bases) for level in range(1, 6)])
         assert len(np.unique(terms, axis=0)) == len(terms) > 20
 
 
@@ -103,11 +107,13 @@ def test_noise_alone_selects_nothing():
 @pytest.mark.parametrize("binary", [False, True])
 def test_the_streamed_path_is_optimal_on_the_whole_matrix(binary):
     y = (pz.MRFA(loss="logistic").simulate(X=X).y if binary else (truth(X) + NOISE - 8) / 3.5).astype(float)
-    path = Path(pz.MRFA(), X, y, ladders_of(X, 0.01), binary)
-    *_, step = path.walk(path.top(), 0.008)
+    path = Path(pz.MRFA()._settings, X, y, univariate_bases(X, 0.01), binary)
+    *_, step = path.follow(path.max_penalty(), 0.008)
     fitted = step.shrunk @ step.basis(X)
-    slopes = path.pool.basis(path.pool.terms)(X) @ (y - (expit(fitted) if binary else fitted)) / 1500
-    ratios = np.sqrt(path.pool.members @ slopes[1:] ** 2 / path.pool.members.sum(1)) / 0.008
+    slopes = (
+        path.candidates.basis(path.candidates.terms)(X) @ (y - (expit(fitted) if binary else fitted)) / 1500
+    )
+    ratios = np.sqrt(path.candidates.members @ slopes[1:] ** 2 / path.candidates.members.sum(1)) / 0.008
     slack = 0.3 if binary else 0.004  # the logistic weights are only remade once they matter
     assert abs(slopes[0]) < 0.008 * slack * 3
     assert (ratios < 1 + slack).all()
@@ -129,7 +135,11 @@ def test_intervals_invert_the_decorrelated_score(intervals):
         w = Lasso(strength, fit_intercept=False, tol=1e-10, max_iter=100_000).fit(stacked, ones).coef_
     decorrelated = 1 - others @ w
     centre = np.mean((runs.response - others @ fit._shrunk[1:]) * decorrelated) / decorrelated.mean()
-    expected = stats.t(fit._left, runs.center + runs.unit * centre, fit.scale / np.sqrt(decorrelated.sum()))
+    expected = stats.t(
+        fit._freedom,
+        runs.units.center + runs.units.response * centre,
+        fit.scale / np.sqrt(decorrelated.sum()),
+    )
     prediction = fit.predict(point, noise=False)
     np.testing.assert_allclose(
         [prediction.lower[0], prediction.upper[0]], expected.interval(0.95), atol=0.01 * expected.std()
@@ -192,6 +202,7 @@ def test_memory_does_not_grow_with_runs_times_terms():
     assert peak < 60_000 * len(fit._terms) * 8 / 2
 
 
+@pytest.mark.slow
 def test_the_fit_lies_within_the_numpyro_posterior(x64):
     model, x = pz.MRFA(max_order=1, max_level=2), X[:300, :2]
     y = np.cos(12 * x).sum(1) + NOISE[:300]  # both inputs need both levels, so the two models are the same
@@ -200,9 +211,9 @@ def test_the_fit_lies_within_the_numpyro_posterior(x64):
     )
     nuts.run(jax.random.key(0), x, y)
     drawn, ours = nuts.get_samples(), model.fit(x, y).predict(x, noise=False)
-    spread = np.array(drawn["surface"]).std(0)
-    assert np.mean((ours.mean - np.array(drawn["surface"]).mean(0)) ** 2 / spread**2) < 1
-    assert np.median(ours.sd / spread) == pytest.approx(1, abs=0.25)
+    sd = np.array(drawn["surface"]).std(0)
+    assert np.mean((ours.mean - np.array(drawn["surface"]).mean(0)) ** 2 / sd**2) < 1
+    assert np.median(ours.sd / sd) == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.parametrize(
