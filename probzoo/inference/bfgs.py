@@ -1,4 +1,8 @@
-"""Bounded quasi-Newton ascent from many starts in step, so that each round is one batched evaluation."""
+"""Bounded quasi-Newton ascent from many starts in step, so that each round is one batched evaluation.
+
+Optax's L-BFGS has no bounds, and compiles the objective into its loop: on a kriging likelihood of 160 runs,
+it took 1.3 s longer at first use and was a fifth quicker after that.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

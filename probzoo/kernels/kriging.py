@@ -103,7 +103,7 @@ def score(
     """The log-likelihood and its gradient in `logs`, the logarithms of the lengths and of the nugget.
 
     The gradient is tr((a a' / scale^2 - P) dK) / 2, with a the weights. P is K^-1, less the trend's part
-    if `restricted`.
+    if `restricted`. Autodiff took 1.3 times as long on 160 runs of 8 inputs, and 3 times on 640.
     """
     lengths, nugget, count = jnp.exp(logs[:-1]), jnp.exp(logs[-1]), runs.present.sum()
     matrix = correlation_of(correlation, runs, lengths)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 from numpyro.infer import MCMC, NUTS
 from scipy import integrate, special, stats
@@ -109,8 +110,6 @@ def test_logit_normal_moments_hold_at_any_variance(scale):
 
 @pytest.mark.interface
 def test_logit_normal_is_a_numpyro_distribution():
-    import numpyro
-
     ours, p = pz.kernels.LogitNormal(0.5, 2.0), np.array([0.1, 0.8])
     normal = stats.norm(0.5, 2)
     np.testing.assert_allclose(ours.log_prob(p), normal.logpdf(special.logit(p)) - np.log(p * (1 - p)))
@@ -118,6 +117,11 @@ def test_logit_normal_is_a_numpyro_distribution():
     np.testing.assert_allclose(ours.cdf(ours.icdf(p)), p)
     assert stats.kstest(special.logit(ours.sample(jax.random.key(0), (2000,))), normal.cdf).pvalue > 1e-4
     assert jax.jit(lambda own: own.mean)(ours) == pytest.approx(ours.mean)
+
+
+@pytest.mark.slow
+def test_nuts_draws_the_logit_normal():
+    ours = pz.kernels.LogitNormal(0.5, 2.0)
     nuts = MCMC(NUTS(lambda: numpyro.sample("p", ours)), num_warmup=200, num_samples=2000, progress_bar=False)
     nuts.run(jax.random.key(0))
     drawn = nuts.get_samples()["p"]

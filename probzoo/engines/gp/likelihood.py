@@ -61,9 +61,8 @@ class Likelihood(NamedTuple):
             logs, lower, upper = map(np.array, zip(*points, strict=True))
             guess = None
             if screen and iterations:
-                guess = (
-                    self.pooled_information(logs[0]) / len(self.runs.present) + np.eye(logs.shape[1])[None]
-                )
+                known = self.pooled_information(logs[0]) / len(self.runs.present)
+                guess = (known + np.eye(len(known)))[None]
             found = self.maximise(logs, (lower, upper), curvatures=guess, tol=tol, max_iter=iterations)
             faint = (found.points[:, -1] < np.log(_FAINT)) * float(self.runs.present.sum())
             doubts = doubt_noise * (lower < upper)[:, -1] * (_EVIDENCE_OF_NOISE + _EVIDENCE_PER_RUN * faint)
@@ -85,10 +84,8 @@ class Likelihood(NamedTuple):
         if current().dispatcher is not None and seen.shape[1] == 1 and len(starts) > at_once:
             # Lanes that move in step keep all cores busy. On workers, each few make their whole search.
             runs, limits = subsample(self.runs, seen[:, 0]), np.broadcast_arrays(*bounds, starts)[:2]
-            by_lane, firsts = (
-                (runs, starts, limits, options.pop("curvatures", None)),
-                range(0, len(starts), at_once),
-            )
+            by_lane = runs, starts, limits, options.pop("curvatures", None)
+            firsts = range(0, len(starts), at_once)
             jobs = [jax.tree.map(itemgetter(slice(first, first + at_once)), by_lane) for first in firsts]
             apart = partial(_maximise_apart, self.correlation, self.restricted, options)
             ends = map_jobs(apart, jobs, tick=partial(self.tick, 1))
@@ -99,9 +96,8 @@ class Likelihood(NamedTuple):
 
         def objective(logs: np.ndarray, lanes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             self.tick(1)
-            values, slopes = in_chunks(
-                scores, at_once, np.repeat(logs, seen.shape[1], 0), seen[lanes].ravel()
-            )
+            each = np.repeat(logs, seen.shape[1], 0), seen[lanes].ravel()
+            values, slopes = in_chunks(scores, at_once, *each)
             return values.reshape(len(logs), -1).mean(1), slopes.reshape(len(logs), -1, logs.shape[1]).mean(1)
 
         return bfgs.maximise(objective, starts, *bounds, **options)
@@ -120,10 +116,8 @@ class Likelihood(NamedTuple):
 
 def likeliest(optima: Iterable[Optimum]) -> Optimum:
     """Of several correlations."""
-    return max(
-        optima,
-        key=lambda own: own.objective - _EVIDENCE_OF_SMOOTHNESS * (own.correlation.family == "gaussian"),
-    )
+    doubts = {"gaussian": _EVIDENCE_OF_SMOOTHNESS}
+    return max(optima, key=lambda own: own.objective - doubts.get(own.correlation.family, 0))
 
 
 def log_bounds(inputs: int, longest: float, held: float, noisy: Any) -> Bounds:
@@ -145,13 +139,10 @@ def lanes_at_once(runs: Runs) -> int:
     return int(np.clip(2 ** int(np.log2(150 / runs.present.shape[1]) * 2), 1, 8))
 
 
-def _maximise_apart(
-    correlation: Correlation, restricted: bool, options: dict[str, Any], job: Any
-) -> bfgs.Maxima:
+def _maximise_apart(correlation: Correlation, restricted: bool, options: Any, job: Any) -> bfgs.Maxima:
     runs, starts, bounds, guess = job
-    return Likelihood(correlation, runs, restricted).maximise(
-        starts, bounds, True, curvatures=guess, **options
-    )
+    own = Likelihood(correlation, runs, restricted)
+    return own.maximise(starts, bounds, paired=True, curvatures=guess, **options)
 
 
 _information = jax.jit(kriging.information, static_argnums=0)

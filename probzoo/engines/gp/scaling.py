@@ -63,9 +63,8 @@ class Box(NamedTuple):
 
     def units_of(self, parameter: Parameter, response: Units = _AS_GIVEN) -> Units:
         """`response`, with the ranges of the inputs that the parameter has an element for."""
-        return response._replace(
-            inputs=self.width[self.sloped] if parameter.axes == SLOPES.axes else self.width
-        )
+        widths = self.width[self.sloped] if parameter.axes == SLOPES.axes else self.width
+        return response._replace(inputs=widths)
 
     def axis_labels(self, labels: pd.Index) -> Labels:
         return {"input": labels[self.active].tolist(), "sloped_input": labels[self.sloped_columns].tolist()}
@@ -85,12 +84,9 @@ class Box(NamedTuple):
         slopes: Parameter = SLOPES,
     ) -> tuple[Estimate, Estimate]:
         """The intercept and the slopes, from coefficients of `basis` whose covariance is root root'."""
-        return (
-            self.estimate(
-                INTERCEPT, self.origin @ coefficients, np.linalg.norm(self.origin @ root), response
-            ),
-            self.estimate(slopes, coefficients[1:], np.linalg.norm(root[1:], axis=1), response),
-        )
+        errors = np.linalg.norm([self.origin @ root, *root[1:]], axis=1)
+        intercept = self.estimate(INTERCEPT, self.origin @ coefficients, errors[0], response)
+        return intercept, self.estimate(slopes, coefficients[1:], errors[1:], response)
 
     def user_lengths(self, lengths: np.ndarray, data: Regression) -> Any:
         """For every input. A constant one has an infinite length."""
@@ -155,10 +151,9 @@ class Problem:
         center, span = float(data.response.mean()), np.ptp(data.response)
         if span <= _ROUNDING * abs(center):
             raise InputError(f"{data.name} is constant, so there is nothing to emulate. Check the column.")
-        self.units = Units(
-            center, float(((data.response - center) / span).std() * span)
-        )  # squares may overflow
-        inputs, response = self.box.unit(data.inputs), (data.response - center) / self.units.response
+        sd = float(((data.response - center) / span).std() * span)  # plain squares could overflow
+        self.units = Units(center, sd)
+        inputs, response = self.box.unit(data.inputs), (data.response - center) / sd
         twins = first_twins(inputs)
         (clashes,) = np.nonzero(np.abs(response - response[twins]) > _SAME_OUTPUTS)
         self.clash = (int(twins[clashes[0]]), int(clashes[0])) if len(clashes) else None
@@ -180,10 +175,8 @@ class Problem:
 
     def subsamples(self, rows: Sequence[np.ndarray | slice], size: int | None = None) -> Runs:
         """Along a first axis. `size` is what to pad them to, if they differ in length."""
-        each = (
-            padded_runs(self.inputs[own], self.box.basis(self.inputs[own]), self.response[own], size)
-            for own in rows
-        )
+        chosen = ((self.inputs[own], self.response[own]) for own in rows)
+        each = (padded_runs(inputs, self.box.basis(inputs), response, size) for inputs, response in chosen)
         return Runs._make(map(np.array, zip(*each, strict=True)))
 
     def is_noisy(self, setting: str | float) -> bool:

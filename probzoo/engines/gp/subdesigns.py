@@ -112,9 +112,8 @@ class Subdesigns(Neighbours):
     def _by_search(self, function: Callable[..., Any], points: np.ndarray, progress: bool | None) -> Any:
         if self.rule.search in _BY_FEATURES:
             _ = self.features  # once, before the threads ask
-        return _with_progress(
-            function, self.chunk if self.rule.search in QUICK_SEARCHES else 1, progress, points
-        )
+        chunk = self.chunk if self.rule.search in QUICK_SEARCHES else 1
+        return _with_progress(function, chunk, progress, points)
 
     def _marginals(self, points: np.ndarray, rows: np.ndarray | None = None) -> Marginals:
         rows = self._choose(points)[0] if rows is None else rows
@@ -143,9 +142,8 @@ class Subdesigns(Neighbours):
         if near.shape[1] <= self.size:
             return near
         offsets = self.scaled[near] - (points / self.lengths)[:, None]
-        return np.take_along_axis(
-            near, np.asarray(_greedy(self.correlation, self.size, offsets, self.nugget)), 1
-        )
+        places = _greedy(self.correlation, self.size, offsets, self.nugget)
+        return np.take_along_axis(near, np.asarray(places), 1)
 
 
 def _with_progress(function: Callable[..., Any], chunk: int, progress: bool | None, *arrays: Any) -> Any:
@@ -273,9 +271,7 @@ class Features:
 
     def __init__(self, correlation: Correlation, scaled: np.ndarray, count: int, seed: int) -> None:
         rng, self.correlation = np.random.default_rng(seed), correlation
-        self.landmarks = scaled[
-            rng.permutation(len(scaled))[: 3 * count]
-        ]  # spare ones sharpen the eigenvectors
+        self.landmarks = scaled[rng.permutation(len(scaled))[: 3 * count]]  # more are truer, and slower
         values, vectors = scipy.linalg.eigh(self._cross(self.landmarks))
         kept = np.flatnonzero(values > 1e-13 * values[-1])[-count:]  # the rest are rounding
         self.whitening = vectors[:, kept] / np.sqrt(values[kept])

@@ -100,11 +100,9 @@ class KrigingFit(SurfaceFit):
         Returns:
             The paths, without the nugget's noise.
         """
-        points, _ = self._points(X)
+        (points, _), rng = self._points(X), generator(seed)
         with float64():
-            return self._to_user(
-                host_paths(self._predictor, points, check_paths(points, draws), generator(seed))
-            )
+            return self._to_user(host_paths(self._predictor, points, check_paths(points, draws), rng))
 
     def leave_one_out(self, level: float = 0.95) -> Prediction:
         """Each run as the others predict it, at the fitted lengths.
@@ -115,9 +113,8 @@ class KrigingFit(SurfaceFit):
         Returns:
             A prediction for each row of the data. It is not widened by `inflation`.
         """
-        errors, scales = (
-            part[self._problem.places, None] * self._problem.units.response for part in self._left_out
-        )
+        places, sd = self._problem.places, self._problem.units.response
+        errors, scales = (sd * part[places, None] for part in self._left_out)
         centers = self._data.response[:, None] - errors
         return student_prediction(centers, scales, max(self._freedom - 1, 3), level, self._data.index)
 
@@ -130,11 +127,9 @@ class KrigingFit(SurfaceFit):
         Returns:
             A row for each, with `estimate`, `se`, `lower` and `upper`.
         """
-        noisy, errors = self.nugget_rule == "estimated", self._log_errors
-        process = self._lengths_and_nugget(self.nugget, errors[:-1])[: 1 + noisy]
-        return self._summary(
-            [*self._trend, *process, Estimate(SCALE, self.scale, self.scale * errors[-1])], level
-        )
+        noisy, scale_error = self.nugget_rule == "estimated", self.scale * self._log_errors[-1]
+        process = self._lengths_and_nugget(self.nugget, self._log_errors[:-1])[: 1 + noisy]
+        return self._summary([*self._trend, *process, Estimate(SCALE, self.scale, scale_error)], level)
 
     def table(self) -> pd.DataFrame:
         """Each run with its leave-one-out prediction, and that prediction's standardised error.
@@ -229,10 +224,9 @@ class KrigingFit(SurfaceFit):
     def _log_errors(self) -> np.ndarray:
         """Of the lengths, the nugget and the scale. A nugget that is held is kept apart from the others."""
         free = np.array([True] * len(self._lengths) + [self.nugget_rule == "estimated", True])
+        whole = Likelihood(self._correlation, self._problem.subsamples([slice(None)]), True)
         with float64():
-            (known,) = Likelihood(
-                self._correlation, self._problem.subsamples([slice(None)]), True
-            ).information(self._logs)
+            (known,) = whole.information(self._logs)
         return np.sqrt(np.diag(log_covariance(known * free * free[:, None])))
 
     def _plot(self, surface: Surface) -> "Figure":
@@ -241,9 +235,8 @@ class KrigingFit(SurfaceFit):
         if len(box.active) == 1:
             points = np.linspace(0, 1, 400)[:, None]
             with float64():
-                mean, _, lower, upper = surface._prediction(
-                    surface._marginals(points), True, 0.95, pd.RangeIndex(400)
-                )
+                found = surface._marginals(points)
+            mean, _, lower, upper = surface._prediction(found, True, 0.95, pd.RangeIndex(400))
             grid = box.lower + box.width * points[:, 0]
             draw_band(axes[0], grid, lower, upper)
             draw_effects(axes, grid[None], mean[None], data.labels[columns], data.name)

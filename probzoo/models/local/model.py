@@ -167,9 +167,8 @@ class LocalGP:
         lower[:-1] = np.log(_SHORTEST)
         if self.lengths is not None:
             given = per_input("lengths", self.lengths, len(problem.data.labels), positive=True)[box.active]
-            lower[:-1] = upper[:-1] = np.log(
-                np.minimum(LENGTHS.to_standard(given, box.units_of(LENGTHS)), 1e100)
-            )
+            given = LENGTHS.to_standard(given, box.units_of(LENGTHS))
+            lower[:-1] = upper[:-1] = np.log(np.minimum(given, 1e100))
         return lower, upper
 
 

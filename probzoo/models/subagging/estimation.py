@@ -182,17 +182,13 @@ class Subsamples:
         combined = np.zeros((len(used), self.problem.terms))
         np.add.at(combined, places, weights[: len(rows)][self.runs.present[: len(rows)] > 0] / len(rows))
         size = min(self.problem.count, self.runs.present[: len(rows)].size)
-        shared = quadratic_form(
-            self.correlation, self.problem.inputs[used], np.exp(logs[:-1]), combined, size
-        )
-        return variance**0.5, variance * (shared + np.exp(logs[-1]) * combined.T @ combined)
+        lengths, nugget = np.exp(logs[:-1]), np.exp(logs[-1])
+        shared = quadratic_form(self.correlation, self.problem.inputs[used], lengths, combined, size)
+        return variance**0.5, variance * (shared + nugget * combined.T @ combined)
 
     def _choose_correlation(self) -> tuple[Correlation, np.ndarray]:
         """Restarts on the first subsample, whose best point is where all of them start."""
-        lengths = (
-            self.counts[0] ** (-1 / self.inputs),
-            self.inputs**0.5,
-        )  # the runs' spacing, and the diagonal
+        lengths = self.counts[0] ** (-1 / self.inputs), self.inputs**0.5  # the spacing, and the diagonal
         starts = np.log([[length] * self.inputs + [nugget] for length in lengths for nugget in (1e-4, 0.1)])
         first = subsample(self.runs, np.s_[:1, :_MOST_FOR_RESTARTS])
         likelihoods = (Likelihood(own, first, False, self.tick) for own in self.model._correlations)

@@ -117,12 +117,9 @@ class SubaggedGPFit(SurfaceFit):
         Returns:
             A row for each, with `estimate`, `se`, `lower` and `upper`.
         """
-        noisy, scale = (
-            self.model.nugget == "estimate",
-            Estimate(SCALE, self.scale, self.scale * self._log_errors[-1]),
-        )
+        noisy, scale_error = self.model.nugget == "estimate", self.scale * self._log_errors[-1]
         process = self._lengths_and_nugget(self.nugget, self._log_errors[:-1])[: 1 + noisy]
-        return self._summary([*self._user_trend, *process, scale], level)
+        return self._summary([*self._user_trend, *process, Estimate(SCALE, self.scale, scale_error)], level)
 
     def table(self) -> pd.DataFrame:
         """Each run with its trend, what the process adds to that, and how many subsamples held it.
@@ -154,10 +151,8 @@ class SubaggedGPFit(SurfaceFit):
         return figure
 
     def __repr__(self) -> str:
-        fitted = f"{len(self.sizes)} subsamples of about {self.sizes.mean():.0f}"
-        return (
-            f"<Subagged GP fit: {self._data.describe()}, {fitted if len(self.sizes) > 1 else 'all at once'}>"
-        )
+        many = f"{len(self.sizes)} subsamples of about {self.sizes.mean():.0f}"
+        return f"<Subagged GP fit: {self._data.describe()}, {many if len(self.sizes) > 1 else 'all at once'}>"
 
     @classmethod
     def _of(cls, drawn: Subsamples, blocks: int) -> Self:
@@ -221,9 +216,8 @@ class SubaggedGPFit(SurfaceFit):
         trend = problem.box.sloped, self._trend, self._trend_covariance[1:, 1:], self._freedom
         given = {"squared_scale": SCALE.to_standard(self.scale, problem.units) ** 2, "floor": floor}
         if problem.count > _ALL_UP_TO:
-            return partial(
-                _from_nearest, Neighbours(correlation, problem.inputs, residuals, self._logs), given, trend
-            )
+            near = Neighbours(correlation, problem.inputs, residuals, self._logs)
+            return partial(_from_nearest, near, given, trend)
         runs = padded_runs(problem.inputs, np.ones((problem.count, 1)), residuals)
         dense = Dense.of(correlation, runs, np.empty(0, int), self._lengths, self.nugget, floor)
         return Detrended(replace(dense, **given), *trend)
@@ -236,10 +230,7 @@ class SubaggedGPFit(SurfaceFit):
         return {**self._answers("selected", "blocks", "sizes", "nugget"), "frequencies": frequencies}
 
 
-def _from_nearest(
-    near: Neighbours, given: dict[str, Any], trend: tuple[Any, ...], points: np.ndarray
-) -> Detrended:
-    norm = (
-        1 if near.correlation.family in ("exponential", "spherical") else 2
-    )  # in which near means correlated
+def _from_nearest(near: Neighbours, given: dict[str, Any], trend: Any, points: np.ndarray) -> Detrended:
+    """They are nearest in the norm in which near means correlated."""
+    norm = 1 if near.correlation.family in ("exponential", "spherical") else 2
     return Detrended(replace(near.predictor(near.nearest(points, _NEIGHBOURS, norm)), **given), *trend)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpyro.infer import MCMC, NUTS, init_to_value
-from scipy import stats
+from scipy import special, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import probzoo as pz
@@ -70,6 +70,7 @@ def test_leave_one_out_equals_refitting():
         )
 
 
+@pytest.mark.slow
 def test_intervals_cover_on_a_small_design_because_they_are_widened():
     rng, covered, plain = np.random.default_rng(0), [], []
     for _ in range(8):
@@ -101,6 +102,24 @@ def test_detail_too_fine_for_the_restarts_subset_is_found():
     )
 
 
+def test_sampler_agrees_with_a_grid_over_the_length():
+    """On one input, with the trend and the scale integrated out by hand."""
+    x, y, grid = (X[:, 0] - X[:, 0].min()) / np.ptp(X[:, 0]), Y, np.arange(0.5, 1500) / 1000
+    inverses = np.linalg.inv(np.exp(-(((x[:, None] - x) / grid[:, None, None]) ** 2)) + 0.3 * np.eye(24))
+    totals = inverses.sum((1, 2))
+    levels = inverses.sum(1) @ y / totals
+    scatters = inverses @ y @ y - levels**2 * totals
+    weights = special.softmax((np.linalg.slogdet(inverses)[1] - np.log(totals) - 23 * np.log(scatters)) / 2)
+    rng = np.random.default_rng(0)
+    cells = rng.choice(len(grid), (1, 20_000), p=weights)
+    scales = np.sqrt(scatters[cells] / rng.chisquare(23, cells.shape))
+    ours = pz.Kriging("gaussian", nugget=0.3, max_length=1.5).sample(x, y, draws=2000, chains=2).draws
+    assert_same_posterior(ours["lengths"][..., 0], grid[cells])
+    assert_same_posterior(ours["scale"], scales)
+    assert_same_posterior(ours["intercept"], rng.normal(levels[cells], scales / totals[cells] ** 0.5))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"correlation": "cubic-spline"}, {"correlation": "matern", "trend": "linear", "nugget": "estimate"}],

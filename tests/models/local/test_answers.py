@@ -145,6 +145,7 @@ def test_lengths_and_noise_are_recovered_and_intervals_cover():
     )
 
 
+@pytest.mark.slow
 def test_detail_too_fine_for_a_scattered_subsample_is_found():
     x = np.random.default_rng(2).random((21_000, 2))
     y = np.sin(90 * x[:, 0]) * np.sin(90 * x[:, 1])
