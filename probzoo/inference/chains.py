@@ -15,7 +15,7 @@ from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import to_host
 from probzoo.inference.sweeps import Sampler
 
-# Steps in one compiled call. Between calls the bar moves and Ctrl-C is heard.
+# Steps in one compiled call. More would save on calls; between them the bar moves and Ctrl-C is heard.
 _BLOCK = 25
 
 

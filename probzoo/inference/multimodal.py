@@ -30,18 +30,32 @@ from probzoo.inference.population import (
     histogram_problem,
     metropolis,
     pop_samc,
+    run_thinned,
 )
 from probzoo.inference.proposals import Proposal, shift
-from probzoo.inference.resampling import systematic
+from probzoo.inference.resampling import ratio_estimate, systematic
 from probzoo.inference.samc_posterior import SAMCPosterior
 from probzoo.inference.targets import Target, from_log_density, from_numpyro
 
-SWEEPS = 200
-_BEST_ACCEPTANCE = 0.44  # of a random walk in one dimension
-_WIDEST = 1e25
+# The lengths and counts are judgements, which trade time spent on tuning against draws that are kept.
+_SWEEPS = 200  # of the descent
+_PILOT_ROUNDS, _LEARNING_ROUNDS, _KEPT_ROUNDS = 10, 10, 30
+_ROUNDS = _PILOT_ROUNDS + _LEARNING_ROUNDS + _KEPT_ROUNDS
+_LEAST_STEPS = 10 * _ROUNDS
+_WALKERS_PER_CHAIN = 8
+_PLATEAU = 200.0  # T0 of the gain: a longer one corrects a poor theta sooner, and leaves more noise in it
+_BEST_ACCEPTANCE = 0.44  # of a random walk in one dimension (Gelman, Roberts and Gilks, 1996)
+_IMPROPER_STEP = 1e25  # past any plausible unit, and well short of the e^90 that a flat density leads to
+_BANDS = 24  # each spans about one unit of energy at the default barrier
+# Low bands hold the mass, so they are visited more than the high ones, which only carry walkers across.
+_DESIRED = 1 / (3 + np.arange(_BANDS))
+_DESIRED /= _DESIRED.sum()
+_LOWEST_BAND_MASS = 0.1  # enough for the pilot's draws to place its edge
+_TRAPPED = 10.0  # in energy above the highest edge, where the density is 22,000 times lower
+_ARCHIVE = 512  # more draws would hold lighter modes, and cost memory in each dimension
 
 
-def descend(target: Target, key: PRNGKeyArray) -> tuple[Any, np.ndarray]:
+def _descend(target: Target, key: PRNGKeyArray) -> tuple[Any, np.ndarray]:
     """Metropolis on one coordinate at a time. Give the walkers, and each one's step in each coordinate.
 
     log step += rate * (accepted - 0.44), so any scale is reached within some tens of sweeps.
@@ -58,17 +72,17 @@ def descend(target: Target, key: PRNGKeyArray) -> tuple[Any, np.ndarray]:
         sampler = metropolis(lambda walker: target.log_density(walker[0]), Proposal(jax.random.normal, apply))
         state = state._replace(position=(state.position, jnp.exp(log_steps[:, coordinate])))
         state, info = sampler.step(jax.random.fold_in(key, number), state)
-        rate = jnp.where(sweep < 0.75 * SWEEPS, 1.0, 0.2)
+        rate = jnp.where(sweep < 0.75 * _SWEEPS, 1.0, 0.2)  # lower at the end, to leave less noise
         log_steps = log_steps.at[:, coordinate].add(rate * (info.is_accepted - _BEST_ACCEPTANCE))
         return (state._replace(position=state.position[0]), log_steps), None
 
     @jax.jit
     def run(starts: Array) -> tuple[SAMCState, Array]:
         state = metropolis(target.log_density, lambda key, x: (x, 0.0)).init(starts)
-        return lax.scan(move, (state, jnp.zeros_like(starts)), jnp.arange(SWEEPS * dimensions))[0]
+        return lax.scan(move, (state, jnp.zeros_like(starts)), jnp.arange(_SWEEPS * dimensions))[0]
 
     state, log_steps = jax.device_get(run(target.starts))
-    if (unbounded := np.median(log_steps, axis=0) > np.log(_WIDEST)).any():
+    if (unbounded := np.median(log_steps, axis=0) > np.log(_IMPROPER_STEP)).any():
         name = target.coordinates[unbounded.argmax()]
         raise InputError(
             f"The density does not fall off along {name}. Give it a proper prior, or rescale it."
@@ -76,63 +90,43 @@ def descend(target: Target, key: PRNGKeyArray) -> tuple[Any, np.ndarray]:
     return state, np.exp(log_steps)
 
 
-BANDS = 24
-# Low bands hold the mass, so they are visited more than the high ones, which only carry walkers across.
-DESIRED = 1 / (3 + np.arange(BANDS))
-DESIRED /= DESIRED.sum()
-_ARCHIVE = 512
-_LOWEST_BAND_MASS = 0.1
-_LOST = 10.0  # in energy above the highest edge
-
-Archive = Float[np.ndarray, "archive dimensions"]
-
-
 class Tuning(NamedTuple):
     edges: Float[np.ndarray, "edges"]
     step_sizes: Float[np.ndarray, "dimensions"]  # within a mode
-    flat: Archive  # earlier draws from the flattened target
-    peaks: Archive  # and from the target itself
+    flat_draws: Float[np.ndarray, "archive dimensions"]  # from the flattened target
+    target_draws: Float[np.ndarray, "archive dimensions"]  # and from the target itself
 
     @classmethod
-    def first(
-        cls,
-        positions: np.ndarray,
-        energies: np.ndarray,
-        steps: np.ndarray,
-        barrier: float,
-        rng: np.random.Generator,
-    ) -> Self:
+    def first(cls, descended: SAMCState, steps: np.ndarray, barrier: float, rng: np.random.Generator) -> Self:
         """From the walkers after their descent, less those that ended far above the best."""
-        dimensions = positions.shape[1]
+        positions, energies, dimensions = (
+            np.asarray(descended.position),
+            -descended.log_density,
+            steps.shape[1],
+        )
         near = energies < energies.min() + barrier + dimensions / 2
         step_sizes = np.median(steps[near], axis=0) / np.sqrt(dimensions)
         archive = rng.choice(positions[near], _ARCHIVE)
         return cls(_edges(energies[near], np.ones(near.sum()), barrier), step_sizes, archive, archive)
 
-    def with_bands_for(self, energies: np.ndarray, weights: np.ndarray, barrier: float) -> Self:
-        return self._replace(edges=_edges(energies, weights, barrier))
-
-    def remembering(self, positions: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Self:
+    def with_draws(self, positions: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Self:
         """Renew half of each archive, so that a mode is not forgotten as soon as the walkers leave it."""
         half = _ARCHIVE // 2
-        flat, peaks = (
+        flat_draws, target_draws = (
             np.vstack([rng.permutation(old)[:half], rng.choice(positions, half, p=shares)])
-            for old, shares in ((self.flat, None), (self.peaks, weights / weights.sum()))
+            for old, shares in ((self.flat_draws, None), (self.target_draws, weights / weights.sum()))
         )
-        return self._replace(flat=flat, peaks=peaks)
-
-    def lost(self, energies: np.ndarray) -> np.ndarray:
-        """Walkers in a basin so far up that they could never leave it, and would inflate the top band."""
-        return energies > self.edges[-1] + _LOST
+        return self._replace(flat_draws=flat_draws, target_draws=target_draws)
 
     def proposal(self) -> Proposal:
         """A random walk whose step is one of four symmetric kinds.
 
         Differences of earlier draws follow the target's correlations, and at full length lead from mode to
         mode (ter Braak and Vrugt, "Differential evolution Markov chain with snooker updater and fewer
-        chains", 2008).
+        chains", 2008). The shares and the log-uniform lengths are judgements: each kind spans about an order
+        of magnitude, since the pilot knows the scales only roughly.
         """
-        dimensions, spread = len(self.step_sizes), self.flat.std(0)
+        dimensions, sd = len(self.step_sizes), self.flat_draws.std(0)
 
         def draw(key: PRNGKeyArray) -> Array:
             uniforms = jax.random.uniform(key, (4 + dimensions,))
@@ -140,15 +134,15 @@ class Tuning(NamedTuple):
             first, second = (uniforms[2:4] * _ARCHIVE).astype(int)
             even = (2 * uniforms[4:] - 1) * 3**0.5  # of unit variance, and much cheaper than a normal
             local = self.step_sizes * 0.5 * 6**size * even
-            far = spread * 0.3 * 30**size * even
-            along = (self.flat[first] - self.flat[second]) * 0.1 * 12**size * dimensions**-0.5
-            across = self.peaks[first] - self.peaks[second]
+            far = sd * 0.3 * 30**size * even
+            along = (self.flat_draws[first] - self.flat_draws[second]) * 0.1 * 12**size * dimensions**-0.5
+            across = self.target_draws[first] - self.target_draws[second]
             return jnp.select([kind < 0.25, kind < 0.4, kind < 0.75], [local, far, along], across)
 
         return Proposal(draw, shift)
 
 
-def with_gaps_filled(theta: np.ndarray, visited: np.ndarray) -> np.ndarray:
+def _with_gaps_filled(theta: np.ndarray, visited: np.ndarray) -> np.ndarray:
     """An empty band's theta falls without end, and would trap a walker. Give it its neighbours' value."""
     bands = np.arange(len(theta))
     return np.interp(bands, bands[visited], theta[visited]) - theta[visited].max()
@@ -157,12 +151,7 @@ def with_gaps_filled(theta: np.ndarray, visited: np.ndarray) -> np.ndarray:
 def _edges(energies: np.ndarray, weights: np.ndarray, barrier: float) -> np.ndarray:
     levels = [_LOWEST_BAND_MASS, 1 - _LOWEST_BAND_MASS]
     low, high = np.quantile(energies, levels, weights=weights, method="inverted_cdf")
-    return np.linspace(low, high + barrier, BANDS - 1)
-
-
-PILOT_ROUNDS, LEARNING_ROUNDS, KEPT_ROUNDS = 10, 10, 30
-ROUNDS = PILOT_ROUNDS + LEARNING_ROUNDS + KEPT_ROUNDS
-_PLATEAU = 200.0
+    return np.linspace(low, high + barrier, _BANDS - 1)
 
 
 class Draws(NamedTuple):
@@ -173,15 +162,13 @@ class Draws(NamedTuple):
 
 class Outcome(NamedTuple):
     draws: Draws
-    tuning: Tuning
-    theta: Float[np.ndarray, "bands"]
-    visits: Float[np.ndarray, "walkers bands"]  # while draws were kept
-    reached: np.ndarray  # the bands visited since they were fixed
+    step_sizes: Float[np.ndarray, "dimensions"]
+    bands: pd.DataFrame
     accepted: int  # while draws were kept
     nans: int
 
 
-def run_stages(
+def _run_stages(
     target: Target,
     keeps: int,
     thin: int,
@@ -191,39 +178,46 @@ def run_stages(
 ) -> Outcome:
     """Each round takes `keeps` draws from every walker, `thin` steps apart."""
     compiled = jax.jit(partial(_round, target, keeps, thin))
-    descended, steps = descend(target, jax_key(rng))
-    positions, energies, nans = descended.position.copy(), -descended.log_density, int(descended.nans.sum())
-    tuning, theta = Tuning.first(positions, energies, steps, barrier, rng), np.zeros(BANDS)
+    state, steps = _descend(target, jax_key(rng))
+    tuning, theta, nans = Tuning.first(state, steps, barrier, rng), np.zeros(_BANDS), state.nans.sum()
 
-    def advance(plateau: float, iteration: int = 0) -> tuple[Any, Draws, np.ndarray]:
-        nonlocal positions, energies, nans
+    def advance(
+        positions: np.ndarray, plateau: float = 0.0, iteration: int = 0
+    ) -> tuple[Any, Draws, np.ndarray]:
         given = jax_key(rng), tuning, positions, theta, plateau, iteration
-        *arrays, thetas = checkpointed(lambda: jax.tree.leaves(compiled(*given)))
-        state, draws = SAMCState._make(arrays[:-3]), Draws._make(arrays[-3:])
-        positions, energies, nans = state.position.copy(), -state.log_density, nans + int(state.nans.sum())
+        *arrays, thetas = checkpointed(partial(compiled, *given))
         tick()
-        return state, draws, thetas
+        return SAMCState._make(arrays[:-3]), Draws._make(arrays[-3:]), thetas
 
-    reached, averages = np.zeros(BANDS, bool), []
-    for number in range(PILOT_ROUNDS + LEARNING_ROUNDS):
-        if (lost := tuning.lost(energies)).any():
-            positions[lost] = rng.choice(tuning.peaks[-len(positions) :], lost.sum())
-        state, draws, thetas = advance(_PLATEAU, max(number - PILOT_ROUNDS, 0) * keeps * thin)
-        reached = (reached & (number > PILOT_ROUNDS)) | state.visits.any(0)
-        theta = with_gaps_filled(state.theta, reached)
+    reached, averages = np.zeros(_BANDS, bool), []  # the bands visited since they were fixed, and mean thetas
+    for number in range(-_PILOT_ROUNDS, _LEARNING_ROUNDS):
+        positions = np.array(state.position)
+        # A walker in a basin so far up could never leave it, and would inflate the top band.
+        if (trapped := -state.log_density > tuning.edges[-1] + _TRAPPED).any():
+            positions[trapped] = rng.choice(tuning.target_draws[-len(positions) :], trapped.sum())
+        state, draws, thetas = advance(positions, _PLATEAU, max(number, 0) * keeps * thin)
+        reached, nans = (reached & (number > 0)) | state.visits.any(0), nans + state.nans.sum()
+        theta = _with_gaps_filled(state.theta, reached)
         averages.append(thetas.mean(0))
         late = Draws(*(array[keeps // 2 :].reshape(-1, *array.shape[2:]) for array in draws))
         weights = np.exp(late.log_weights - late.log_weights.max())
-        tuning = tuning.remembering(late.positions, weights, rng)
-        if number < PILOT_ROUNDS:
-            tuning = tuning.with_bands_for(late.energies, weights, barrier)
+        tuning = tuning.with_draws(late.positions, weights, rng)
+        if number < 0:
+            tuning = tuning._replace(edges=_edges(late.energies, weights, barrier))
 
-    theta = with_gaps_filled(np.mean(averages[-LEARNING_ROUNDS // 2 :], axis=0), reached)
-    states, kept, _ = zip(*(advance(0.0) for _ in range(KEPT_ROUNDS)), strict=True)
-    visits = np.sum([state.visits for state in states], axis=0)
-    accepted = sum(int(state.accepted.sum()) for state in states)
+    theta = _with_gaps_filled(np.mean(averages[-_LEARNING_ROUNDS // 2 :], axis=0), reached)
+    kept, visits, accepted = [], np.zeros_like(state.visits), 0
+    while len(kept) < _KEPT_ROUNDS:
+        state, draws, _ = advance(state.position)
+        kept.append(draws)
+        visits, accepted, nans = (
+            visits + state.visits,
+            accepted + state.accepted.sum(),
+            nans + state.nans.sum(),
+        )
     draws = Draws._make(map(np.concatenate, zip(*kept, strict=True)))
-    return Outcome(draws, tuning, theta, visits, reached | visits.any(0), accepted, nans)
+    bands = _band_table(tuning.edges, theta, visits, reached | visits.any(0))
+    return Outcome(draws, tuning.step_sizes, bands, int(accepted), int(nans))
 
 
 def _round(
@@ -236,58 +230,33 @@ def _round(
     theta: Float[Array, "bands"],
     plateau: Float[Array, ""],
     iteration: Array,
-) -> tuple[SAMCState, Draws, Float[Array, "keeps bands"]]:
-    gain = partial(decaying_gain, plateau)
-    sampler = pop_samc(
-        target.log_density, tuning.proposal(), energy_bands(tuning.edges), gain=gain, desired=DESIRED
-    )
-
-    def keep(state: SAMCState, _: None) -> tuple[SAMCState, tuple[Draws, Array]]:
-        state = sampler.run(key, state, thin)
-        # Divided by the total mass, so that weights under different thetas can be compared.
-        log_mass = jax.nn.logsumexp(state.theta, b=jnp.array(DESIRED))
-        return state, (
-            Draws(state.position, -state.log_density, state.theta[state.region] - log_mass),
-            state.theta,
-        )
-
-    state, (draws, thetas) = lax.scan(
-        keep, sampler.init(positions)._replace(theta=theta, iteration=iteration), length=keeps
-    )
-    return state, draws, thetas
+) -> list[Array]:
+    """The fields of the last state, those of `Draws`, and theta at each draw."""
+    bands, gain = energy_bands(tuning.edges), partial(decaying_gain, plateau)
+    sampler = pop_samc(target.log_density, tuning.proposal(), bands, gain=gain, desired=_DESIRED)
+    state, kept = run_thinned(sampler, key, positions, theta, iteration, keeps, thin)
+    # Divided by the total mass, so that weights under different thetas can be compared.
+    log_masses = jax.nn.logsumexp(kept.theta, 1, jnp.array(_DESIRED), keepdims=True)
+    log_weights = jnp.take_along_axis(kept.theta, kept.region, 1) - log_masses
+    return [*state, kept.position, -kept.log_density, log_weights, kept.theta]
 
 
-def band_table(outcome: Outcome) -> pd.DataFrame:
-    """P_i = sum_w m_wi / sum_w m_w, where m_wi = visits_wi exp(theta_i) and m_w = sum_i m_wi.
-
-    The walkers w are independent, so the error of this ratio follows from the spread of m_wi - P_i m_w.
-    """
-    masses = outcome.visits * np.exp(outcome.theta - outcome.theta[outcome.visits.any(0)].max())
+def _band_table(
+    edges: np.ndarray, theta: np.ndarray, visits: np.ndarray, reached: np.ndarray
+) -> pd.DataFrame:
+    """Walker w puts a mass in proportion to visits_wi exp(theta_i) on band i."""
+    masses = visits * np.exp(theta - theta[visits.any(0)].max())
     masses /= masses.sum()
-    probabilities = masses.sum(0)
-    residuals = masses - probabilities * masses.sum(1, keepdims=True)
-    desired = DESIRED * outcome.reached
+    probabilities, errors = ratio_estimate(masses, masses.sum(1))
     columns = {
-        "lower": np.append(-np.inf, outcome.tuning.edges),
-        "upper": np.append(outcome.tuning.edges, np.inf),
+        "lower": np.append(-np.inf, edges),
+        "upper": np.append(edges, np.inf),
         "probability": probabilities,
-        "mcse": residuals.std(0, ddof=1) * np.sqrt(len(masses)),
-        "frequency": outcome.visits.sum(0) / outcome.visits.sum(),
-        "desired": desired / desired.sum(),
+        "mcse": errors,
+        "frequency": visits.sum(0) / visits.sum(),
+        "desired": _DESIRED * reached / (_DESIRED @ reached),
     }
-    return pd.DataFrame(columns, pd.Index(np.arange(len(desired)), name="band"))
-
-
-def resampled(
-    weighted: dict[str, np.ndarray], weights: np.ndarray, count: int, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """Within each chain."""
-    chosen = np.array([systematic(row, count, rng) for row in weights])
-    return {name: array[np.arange(len(weights))[:, None], chosen] for name, array in weighted.items()}
-
-
-_WALKERS_PER_CHAIN = 8
-_LEAST_STEPS = 10 * ROUNDS
+    return pd.DataFrame(columns, pd.Index(np.arange(_BANDS), name="band"))
 
 
 def run_pop_samc(
@@ -314,19 +283,21 @@ def run_pop_samc(
         evaluations: About how often to evaluate the density, of which 40% go to tuning.
         draws: Resampled draws on each chain.
         chains: Groups of eight walkers.
-        barrier: How far above the target's usual energies the walkers are made to climb.
-        seed: The same seed gives the same result.
-        progress: Whether to show a progress bar. By default, long runs do in a terminal or notebook.
+        barrier: How far above the target's usual energies the walkers are made to go.
+        seed, progress: The same seed gives the same result. By default, long runs show a progress bar.
         device, checkpoint: How it runs, as docs/devices.md describes. The walkers share one device.
+
+    Returns:
+        Resampled and weighted draws, with each energy band's probability.
     """
     draws, chains = draws_and_chains(draws, chains, 128)
     walkers, barrier = chains * _WALKERS_PER_CHAIN, number_between("barrier", barrier, 0)
-    steps = whole_number("evaluations", evaluations, _LEAST_STEPS * walkers) / walkers / ROUNDS
-    keeps, rng = min(max(math.ceil(draws / KEPT_ROUNDS), 10), int(steps)), generator(seed)
+    steps = whole_number("evaluations", evaluations, _LEAST_STEPS * walkers) / walkers / _ROUNDS
+    keeps, rng = min(max(math.ceil(draws / _KEPT_ROUNDS), 10), int(steps)), generator(seed)
     thin = round(steps / keeps)
     with (
         running(device, "float64", None, "its energies may be large"),
-        progress_bar("Sampling", ROUNDS, progress) as bar,
+        progress_bar("Sampling", _ROUNDS, progress) as bar,
     ):
         flat = _as_target(target, initial, tuple(args), dict(kwargs or {}), walkers, rng)
         variables = jax.jit(jax.vmap(flat.variables))
@@ -337,30 +308,28 @@ def run_pop_samc(
             None if checkpoint is None else jax.lax.map(flat.log_density, flat.starts).astype("float32")
         )
         with resuming(checkpoint, energies, flat.starts, keeps, thin, barrier, seed):
-            outcome = run_stages(flat, keeps, thin, barrier, rng, bar.update)
+            kept, step_sizes, bands, accepted, nans = _run_stages(flat, keeps, thin, barrier, rng, bar.update)
         # Walker after walker, so that ArviZ sees both a walker's slow steps and walkers that disagree.
-        positions, _, log_weights = (a.swapaxes(0, 1).reshape(-1, *a.shape[2:]) for a in outcome.draws)
+        positions, _, log_weights = (a.swapaxes(0, 1).reshape(-1, *a.shape[2:]) for a in kept)
         weighted = {
             name: np.array(a).reshape(chains, -1, *a.shape[1:]) for name, a in variables(positions).items()
         }
     weights = np.exp(log_weights - log_weights.max()).reshape(chains, -1)
-    plain = resampled(weighted, weights, draws, rng)
-    bands = band_table(outcome)
+    chosen = np.array([systematic(row, draws, rng) for row in weights])
+    plain = {name: array[np.arange(chains)[:, None], chosen] for name, array in weighted.items()}
     problem = histogram_problem(bands["frequency"].to_numpy(), bands["desired"].to_numpy(), "band")
     problem = problem or mixing_problem(plain, "Raise evaluations.")
     notes = [problem] if problem else []
-    if outcome.nans:
-        notes.append(
-            f"The log density was NaN or plus infinity at {outcome.nans:,} proposals, which were rejected."
-        )
+    if nans:
+        notes.append(f"The log density was NaN or plus infinity at {nans:,} proposals, which were rejected.")
     return SAMCPosterior(
         draws=plain,
         weighted_draws=weighted,
         weights=weights / weights.sum(),
-        step_sizes=dict(zip(flat.coordinates, outcome.tuning.step_sizes.tolist(), strict=True)),
-        evaluations=walkers * (ROUNDS * (keeps * thin + 1) + SWEEPS * len(flat.coordinates) + 1),
-        acceptance_rate=outcome.accepted / (walkers * KEPT_ROUNDS * keeps * thin),
-        nan_proposals=outcome.nans,
+        step_sizes=dict(zip(flat.coordinates, step_sizes.tolist(), strict=True)),
+        evaluations=walkers * (_ROUNDS * (keeps * thin + 1) + _SWEEPS * len(flat.coordinates) + 1),
+        acceptance_rate=accepted / (walkers * _KEPT_ROUNDS * keeps * thin),
+        nan_proposals=nans,
         converged=problem is None,
         notes=tuple(notes),
         _bands=bands,

@@ -1,6 +1,6 @@
 """Stochastic approximation Monte Carlo, on one walker or on a population.
 
-Wu, "Population SAMC, ChIP-chip Data Analysis and Beyond", 2010, chapter 2.
+Wu, "Population SAMC, ChIP-chip Data Analysis and Beyond", 2010, chapter 2. BlackJAX has no SAMC.
 """
 
 from collections.abc import Callable
@@ -19,11 +19,24 @@ from probzoo.core.checks import float_array, number_between, whole_number
 from probzoo.core.errors import InputError
 from probzoo.inference.proposals import ONE_POINT_CROSSOVER, Proposal, as_proposal
 
+LogDensity = Callable[[PyTree], Any]
+Move = Proposal | Callable[[PRNGKeyArray, PyTree], tuple[PyTree, Any]]
+Gain = float | Callable[[Array], Any]
+
+_BLOCK_VALUES = 1 << 15  # random numbers drawn ahead, in 256 kB; fewer would cost more for each step
+_UNEVEN = 2.0  # the factor by which a region's visits may miss their share; less would reject good runs
+
 
 class Partition(NamedTuple):
     """`region_of(position, log_density)` numbers the regions from 0 to `size` - 1.
 
-    A move to any other number is rejected, which restricts the target to those regions.
+    Attributes:
+        size: How many regions there are.
+        region_of: A move to any other number is rejected, which restricts the target to those regions.
+
+    Example:
+        >>> pz.inference.Partition(2, lambda x, log_density: x % 2).region_of(7, 0.0)
+        1
     """
 
     size: int
@@ -31,19 +44,19 @@ class Partition(NamedTuple):
 
 
 def energy_bands(edges: Any) -> Partition:
-    """Region i holds edges[i - 1] <= -log density < edges[i]. The first and the last are open-ended."""
+    """Region i holds edges[i - 1] <= -log density < edges[i]. The first and the last are open-ended.
+
+    Args:
+        edges: Increasing energies.
+
+    Returns:
+        A `Partition` with one more region than there are edges.
+    """
     if not isinstance(edges, Tracer):
         edges = float_array("edges", edges)
         if edges.ndim != 1 or np.isnan(edges).any() or (np.diff(edges) <= 0).any():
             raise InputError("edges must be a list of increasing numbers.")
     return Partition(len(edges) + 1, lambda _, log_density: jnp.sum(-log_density >= jnp.array(edges)))
-
-
-LogDensity = Callable[[PyTree], Any]
-Move = Proposal | Callable[[PRNGKeyArray, PyTree], tuple[PyTree, Any]]
-Gain = float | Callable[[Array], Any]
-
-_BLOCK_VALUES = 1 << 15  # about this many random numbers are drawn ahead
 
 
 class SAMCState(NamedTuple):
@@ -62,7 +75,7 @@ class SAMCInfo(NamedTuple):
     is_nan: Bool[Array, "walkers"]
 
 
-class _Moving(NamedTuple):
+class _Carry(NamedTuple):
     """The part of the state on which the next step depends."""
 
     position: PyTree
@@ -80,7 +93,16 @@ class _Noise(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SAMCSampler:
-    """Pure functions of a key and a state. Each works under `jit`, `scan` and `vmap`."""
+    """Pure functions of a key and a state. Each works under `jit`, `scan` and `vmap`.
+
+    Example:
+        >>> import jax
+        >>> from probzoo.inference import energy_bands, pop_samc, random_walk
+        >>> sampler = pop_samc(lambda x: -(x**2) / 2, random_walk(2.0), energy_bands([0.5]))
+        >>> state = sampler.run(jax.random.key(0), sampler.init(np.zeros(8)), 20_000)
+        >>> print(f"P(|x| < 1) = {sampler.probabilities(state)[0]:.1f}")
+        P(|x| < 1) = 0.7
+    """
 
     _log_density: LogDensity
     _proposal: Proposal
@@ -92,7 +114,15 @@ class SAMCSampler:
     _single: bool = False
 
     def init(self, position: PyTree, rng_key: PRNGKeyArray | None = None) -> SAMCState:
-        """Start the walkers. One that starts where the target has no mass takes its first move into it."""
+        """Start the walkers. One that starts where the target has no mass takes its first move into it.
+
+        Args:
+            position: A pytree, with the walkers on the first axis of each array. For `samc`, one position.
+            rng_key: Unused; BlackJAX's samplers take it.
+
+        Returns:
+            A state in which theta and all counts are zero.
+        """
         position = jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), position)
         if self._single:
             position = jax.tree.map(lambda x: x[None], position)
@@ -105,15 +135,27 @@ class SAMCSampler:
         return SAMCState(position, log_density, region, theta, visits, jnp.zeros((), int), zeros, zeros)
 
     def step(self, key: PRNGKeyArray, state: SAMCState) -> tuple[SAMCState, SAMCInfo]:
-        """Move each walker under density / exp(theta); then theta += gain * (share of walkers - desired)."""
+        """Move each walker under density / exp(theta); then theta += gain * (share of walkers - desired).
+
+        Args:
+            key, state: A new JAX key, and the latest state.
+
+        Returns:
+            The next state, and each walker's `is_accepted` and `is_nan`.
+        """
         new = self._block(state, key[None])
         return new, SAMCInfo(new.accepted > state.accepted, new.nans > state.nans)
 
     def run(self, key: PRNGKeyArray, state: SAMCState, steps: int) -> SAMCState:
         """Take many steps in constant memory, faster than a scan over `step`.
 
-        Step t has the key `fold_in(key, t)`, counting from the state's `iteration`. So a run that is cut
-        into pieces gives the same result, and needs no new key.
+        Args:
+            key: Step t has the key `fold_in(key, t)`, counting from the state's `iteration`. So a run that
+                is cut into pieces gives the same result, and needs no new key.
+            state, steps: The latest state, and how many steps to take from it.
+
+        Returns:
+            The last state.
         """
         steps = whole_number("steps", steps, 1)
         draw = partial(self._draw, walkers=len(state.region))
@@ -132,8 +174,12 @@ class SAMCSampler:
     def probabilities(self, state: SAMCState) -> Float[Array, "regions"]:
         """Each region's probability, in proportion to (desired_i + nu) exp(theta_i).
 
-        nu shares out the desired frequency of the regions never visited, whose probability is zero.
-        For `metropolis` it is the share of visits.
+        Args:
+            state: That at the end of a run.
+
+        Returns:
+            Zero for the regions never visited, whose desired frequency nu shares out. For `metropolis`,
+            the shares of the visits.
         """
         visits = state.visits.sum(0, dtype=state.theta.dtype)
         if self._gain is None:
@@ -180,12 +226,12 @@ class SAMCSampler:
         """A step for each key. Each operation in the loop has a fixed cost, so the counting is outside."""
         numbers, walkers = state.iteration + 1 + jnp.arange(len(keys)), jnp.arange(len(state.region))
         gains = None if self._gain is None else jax.vmap(self._gain)(numbers).astype(state.theta.dtype)
-        moving, events = lax.scan(self._advance, _Moving(*state[:4]), (self._draw(keys, len(walkers)), gains))
+        carry, events = lax.scan(self._advance, _Carry(*state[:4]), (self._draw(keys, len(walkers)), gains))
         visits = state.visits.at[walkers, events >> 2].add(1, mode="drop")
         accepted, nans = state.accepted + (events & 1).sum(0), state.nans + (events >> 1 & 1).sum(0)
-        return SAMCState(*moving, visits, numbers[-1], accepted, nans)
+        return SAMCState(*carry, visits, numbers[-1], accepted, nans)
 
-    def _advance(self, state: _Moving, inputs: tuple[_Noise, Array | None]) -> tuple[_Moving, Array]:
+    def _advance(self, state: _Carry, inputs: tuple[_Noise, Array | None]) -> tuple[_Carry, Array]:
         """Also give each walker's event: 4 * its region + 2 if the proposal was NaN + 1 if accepted."""
         noise, gain = inputs
         proposed, log_ratio = jax.vmap(self._proposal.apply)(noise.moves, state.position)
@@ -209,7 +255,7 @@ class SAMCSampler:
         if gain is not None:
             shares = (visited[:, None] == jnp.arange(len(theta))).mean(0, dtype=theta.dtype)
             theta += (gain * (shares - self._desired)).astype(theta.dtype)
-        return _Moving(position, log_density, region, theta), 4 * visited + 2 * is_nan + is_accepted
+        return _Carry(position, log_density, region, theta), 4 * visited + 2 * is_nan + is_accepted
 
 
 def pop_samc(
@@ -232,6 +278,9 @@ def pop_samc(
         desired: How often to visit each region, if not equally.
         crossover_rate: The share of walkers that, at each step, cross over in pairs and make no other move.
         crossover: A proposal on two stacked positions. By default they swap all beyond a random cut.
+
+    Returns:
+        A sampler, with `init`, `step`, `run` and `probabilities`.
     """
     rate = crossover_rate and number_between("crossover_rate, unless 0,", crossover_rate, 0, 1)
     schedule = gain if callable(gain) else partial(decaying_gain, number_between("gain", gain, 0))
@@ -244,18 +293,46 @@ def pop_samc(
 def samc(
     log_density: LogDensity, proposal: Move, partition: Partition, *, gain: Gain = 100, desired: Any = None
 ) -> SAMCSampler:
-    """`pop_samc` with one walker: `init` takes one position, and the state holds a population of one."""
+    """`pop_samc` with one walker: `init` takes one position, and the state holds a population of one.
+
+    Args:
+        log_density, proposal, partition, gain, desired: As for `pop_samc`.
+
+    Returns:
+        A sampler like that of `pop_samc`.
+    """
     return replace(pop_samc(log_density, proposal, partition, gain=gain, desired=desired), _single=True)
 
 
 def metropolis(log_density: LogDensity, proposal: Move, partition: Partition | None = None) -> SAMCSampler:
-    """Independent walkers under plain Metropolis-Hastings, or reversible jump. `partition` counts visits."""
+    """Independent walkers under plain Metropolis-Hastings, or reversible jump. `partition` counts visits.
+
+    Args:
+        log_density, proposal, partition: As for `pop_samc`. By default there is one region.
+
+    Returns:
+        A sampler like that of `pop_samc`, whose theta stays zero.
+    """
     return replace(pop_samc(log_density, proposal, partition or Partition(1, lambda *_: 0)), _gain=None)
 
 
 def decaying_gain(plateau: Any, iteration: Array) -> Array:
     """T0 / max(T0, t)."""
     return plateau / jnp.maximum(plateau, iteration)
+
+
+def run_thinned(
+    sampler: SAMCSampler,
+    key: PRNGKeyArray,
+    position: PyTree,
+    theta: Array,
+    iteration: Array,
+    keeps: int,
+    thin: int,
+) -> tuple[SAMCState, SAMCState]:
+    """The last state, and `keeps` stacked states `thin` steps apart. Compiling drops the fields not used."""
+    start = sampler.init(position)._replace(theta=theta, iteration=iteration)
+    return lax.scan(lambda state, _: (sampler.run(key, state, thin),) * 2, start, length=keeps)
 
 
 def _frequencies(desired: Any, partition: Partition) -> Any:
@@ -269,11 +346,8 @@ def _frequencies(desired: Any, partition: Partition) -> Any:
     return desired / desired.sum()
 
 
-_UNEVEN = 2.0  # the factor by which a region's frequency may miss the desired one
-
-
 def histogram_problem(visits: np.ndarray, desired: np.ndarray, region: str, first: int = 0) -> str | None:
-    """Why visits under a fixed theta show that it had not settled, or None if they do not.
+    """Why visits under a fixed theta show that it had not converged, or None if they do not.
 
     While theta still moves, it forces any histogram flat. Regions are numbered from `first`.
     """

@@ -14,8 +14,15 @@ from probzoo.core.errors import InputError
 class Proposal(NamedTuple):
     """A proposal whose random numbers do not depend on the position, so that many can be drawn at once.
 
-    `draw(key)` gives the noise. `apply(noise, x)` gives y and log q(x | y) - log q(y | x), to which a
-    reversible jump adds its log Jacobian. A plain function of `(key, x)` serves too, but runs slower.
+    Attributes:
+        draw: `draw(key)` gives the noise.
+        apply: `apply(noise, x)` gives y and log q(x | y) - log q(y | x), plus the log Jacobian of a
+            reversible jump. A plain function of `(key, x)` serves as a proposal too, but runs slower.
+
+    Example:
+        >>> from jax.random import rademacher
+        >>> pz.inference.Proposal(rademacher, lambda sign, x: (x + sign, 0.0)).apply(-1, 5)
+        (4, 0.0)
     """
 
     draw: Callable[[PRNGKeyArray], Any]
@@ -27,7 +34,14 @@ def as_proposal(proposal: Proposal | Callable[..., Any]) -> Proposal:
 
 
 def random_walk(step_sizes: PyTree) -> Proposal:
-    """y = x + step_sizes * N(0, 1), where `step_sizes` has the structure and the shapes of a position."""
+    """y = x + step_sizes * N(0, 1), where `step_sizes` has the structure and the shapes of a position.
+
+    Args:
+        step_sizes: The standard deviation of the step in each coordinate.
+
+    Returns:
+        A symmetric `Proposal`.
+    """
 
     def draw(key: PRNGKeyArray) -> PyTree:
         sizes, structure = jax.tree.flatten(step_sizes)

@@ -13,6 +13,7 @@ from probzoo.core.schema import Converted, Schema, Stored, with_caches
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_NUMBERS = ("evaluations", "acceptance_rate", "nan_proposals")
 # Users' names go into JSON, since NetCDF does not take every one.
 _NUMBERED = Converted(
     lambda draws: {f"variable{n}": own for n, own in enumerate(draws.values())},
@@ -22,11 +23,24 @@ _NUMBERED = Converted(
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SAMCPosterior(Posterior):
-    """`draws` are resampled, and so need no weights. `weighted_draws` mean nothing without `weights`."""
+    """`draws` are resampled, and so need no weights. `weighted_draws` mean nothing without `weights`.
 
-    weighted_draws: dict[str, np.ndarray]  # from the flattened target, with the axes (chain, draw, ...)
-    weights: np.ndarray  # with the axes (chain, draw); they sum to one
-    step_sizes: dict[str, float]  # of the moves within a mode; unconstrained, for a NumPyro model
+    Attributes:
+        weighted_draws, weights: Draws from the flattened target, with the axes (chain, draw, ...), and their
+            importance weights, which sum to one.
+        step_sizes: Of the moves within a mode; unconstrained, for a NumPyro model.
+        evaluations, acceptance_rate, nan_proposals: What the run used. A NaN density rejects the proposal.
+
+    Example:
+        >>> from jax.numpy import logaddexp
+        >>> run = pz.inference.run_pop_samc(lambda x: logaddexp(-((x - 9) ** 2), -((x + 9) ** 2)), 9.0)
+        >>> print(f"{np.mean(run.draws['x'] > 0):.1f}")
+        0.5
+    """
+
+    weighted_draws: dict[str, np.ndarray]
+    weights: np.ndarray
+    step_sizes: dict[str, float]
     evaluations: int
     acceptance_rate: float
     nan_proposals: int
@@ -34,10 +48,7 @@ class SAMCPosterior(Posterior):
 
     _kind: ClassVar[str] = "samc.posterior"
     _schema: ClassVar[Schema] = {
-        "evaluations": "evaluations",
-        "acceptance_rate": "acceptance_rate",
-        "nan_proposals": "nan_proposals",
-        "weights": "weights",
+        **{name: name for name in (*_NUMBERS, "weights")},
         "names": "_names",
         "draws": Stored("draws", codec=_NUMBERED),
         "weighted_draws": Stored("weighted_draws", codec=_NUMBERED),
@@ -46,11 +57,19 @@ class SAMCPosterior(Posterior):
     }
 
     def table(self) -> pd.DataFrame:
-        """Each energy band: its probability with a Monte Carlo error, and its share of the visits."""
+        """Each energy band: its probability with a Monte Carlo error, and its share of the visits.
+
+        Returns:
+            A row for each band, with `lower`, `upper`, `probability`, `mcse`, `frequency` and `desired`.
+        """
         return self._bands.copy()
 
     def plot(self) -> "Figure":
-        """The draws of the first two elements, beside the visits to each band."""
+        """The draws of the first two elements, beside the visits to each band.
+
+        Returns:
+            A new Matplotlib figure.
+        """
         figure, (blue, orange) = new_figure(9, 4), colours(2)
         left, right = figure.subplots(1, 2)
         names, columns = flatten(self.draws)
@@ -91,6 +110,3 @@ class SAMCPosterior(Posterior):
             kind: dict(zip(names, attributes[kind], strict=True)) for kind in ("draws", "weighted_draws")
         }
         return with_caches(cls, attributes | named)
-
-
-_NUMBERS = ("evaluations", "acceptance_rate", "nan_proposals")

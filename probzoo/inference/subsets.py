@@ -11,16 +11,41 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from jax import Array
+from jaxtyping import Float, Int, PRNGKeyArray
 from scipy.special import softmax
 
 from probzoo.core.checks import jax_key
 from probzoo.core.running.checkpoints import checkpointed
 from probzoo.core.running.jobs import map_jobs
-from probzoo.inference.population import Partition, SAMCState, decaying_gain, histogram_problem, pop_samc
+from probzoo.inference.population import (
+    Partition,
+    decaying_gain,
+    histogram_problem,
+    pop_samc,
+    run_thinned,
+)
 from probzoo.inference.proposals import Proposal
-from probzoo.inference.resampling import systematic
+from probzoo.inference.resampling import ratio_estimate, systematic
+
+METHODS = ("pop-samc", "samc", "rjmcmc")
+# Monte Carlo errors of a probability. Two of them are under 0.01 at the goal, and 0.03 at the most.
+GOAL, _TOLERATED = 0.004, 0.015
+# Judgements. Jobs share the cores and lanes share the cost of a step; a longer round spends less time in
+# Python, and overshoots the goal by more.
+_JOBS, _LANES, _STEPS = 4, 16, 2000
+WALKERS = _JOBS * _LANES
+ROUND_EVALUATIONS = WALKERS * _STEPS
+_LEARNING_ROUNDS, _FIRST_ROUNDS = 4, 8  # few, since both double until they suffice
+LEAST_EVALUATIONS = (_LEARNING_ROUNDS + _FIRST_ROUNDS) * ROUND_EVALUATIONS
+_PLATEAU = 100.0  # T0 of the gain, as in `pop_samc` by default
+_NEGLIGIBLE = 0.005  # a size with so little mass cannot move an answer by much more than the goal
+_DEFAULT_COST = 5e10  # in nanoseconds of moves: under a minute
+_MAX_KEPT_VALUES, _MAX_ROUND_VALUES = 30_000_000, 2560  # 120 MB in all, and 10 kB from a walker in a round
+# A larger or a fresher archive covers more of the mass, and takes more time to sort.
+_CAPACITY, _ROUNDS_PER_UPDATE = 50_000, 16
+
+Tick = Callable[[], object]
 
 
 class Subsets(NamedTuple):
@@ -59,22 +84,13 @@ class Subsets(NamedTuple):
         return self.rows[systematic(self.weights.ravel(), chains * draws, rng)].reshape(chains, draws, -1)
 
     def _shares(self, labels: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-        """P = sum_g m_g, where group g has the weight w_g, and m_g of it on a label.
-
-        The variance of this ratio estimate is G / (G - 1) * sum_g (m_g - P w_g)^2.
-        """
         weights = self.weights / self.weights.sum()
-        shares, squares, products = np.zeros((3, count))
-        for group, group_weights in zip(labels, weights, strict=True):
-            mass = np.bincount(group.ravel(), group_weights.repeat(group.shape[1]), count)[:count]
-            shares, squares, products = (
-                shares + mass,
-                squares + mass**2,
-                products + mass * group_weights.sum(),
-            )
-        spread = squares - 2 * shares * products + shares**2 * np.sum(weights.sum(1) ** 2)
-        variance = max(spread.max(), 0) * len(weights) / max(len(weights) - 1, 1)
-        return np.minimum(shares, 1), float(np.sqrt(variance))
+        masses = (
+            np.bincount(group.ravel(), own.repeat(group.shape[1]), count)[:count]
+            for group, own in zip(labels, weights, strict=True)
+        )
+        shares, errors = ratio_estimate(masses, weights.sum(1))
+        return shares, float(errors.max())
 
 
 def with_slots(members: np.ndarray, slots: int, items: int) -> np.ndarray:
@@ -97,9 +113,6 @@ def distinct(members: Int[np.ndarray, "rows slots"]) -> tuple[np.ndarray, np.nda
     """The first row of each distinct subset, and for every row its number among those."""
     _, first, numbers = np.unique(keys_of(members), return_index=True, return_inverse=True)
     return first, numbers
-
-
-_CAPACITY = 50_000
 
 
 class Archive:
@@ -138,26 +151,14 @@ class Archive:
         rng: np.random.Generator,
     ) -> Int[np.ndarray, "rows slots"]:
         """Replace the rows that are in the archive by draws in proportion to exp(score - tilts[size])."""
-        rows, members = self._holds(members), members.copy()
+        keys, members = keys_of(members), members.copy()
+        rows = self._keys[np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)] == keys
         logits = np.broadcast_to(self.log_masses - tilts, (len(rows), len(self.log_masses)))[rows]
-        members[rows] = self._of_sizes(np.argmax(logits + rng.gumbel(size=logits.shape), axis=1), rng)
-        return members
-
-    def _holds(self, members: np.ndarray) -> Bool[np.ndarray, "rows"]:
-        keys = keys_of(members)
-        return self._keys[np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)] == keys
-
-    def _of_sizes(self, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        # Each size that is present adds one to the cumulative sum.
+        sizes = np.argmax(logits + rng.gumbel(size=logits.shape), axis=1)
+        # Each size that is present adds one to the cumulative sum. The margins exceed its rounding errors.
         marks = np.isfinite(self.log_masses).cumsum()[sizes] - rng.uniform(1e-9, 1 - 1e-9, len(sizes))
-        return self.members[self._by_size[np.searchsorted(self._cumulative, marks)]]
-
-
-METHODS = ("pop-samc", "samc", "rjmcmc")
-_JOBS, _LANES, _STEPS = 4, 16, 2000
-_ROUNDS_PER_FILING = 16
-WALKERS = _JOBS * _LANES
-ROUND_EVALUATIONS = WALKERS * _STEPS
+        members[rows] = self.members[self._by_size[np.searchsorted(self._cumulative, marks)]]
+        return members
 
 
 class Space(Protocol):
@@ -215,7 +216,7 @@ class Walk:
         self.desired[: len(desired)] = desired / desired.sum()
         if method != "rjmcmc":
             self.theta[:, : len(desired)] = log_masses - log_masses.max() - np.log(desired)
-        self.archive, self._unfiled = archive, list[Round]()
+        self.archive, self._pending = archive, list[Round]()
 
     def advance(self, plateau: float = 0.0, rounds_before: int = 0) -> Round:
         """One round with the gain plateau / max(plateau, t). The default leaves theta as it is."""
@@ -238,18 +239,18 @@ class Walk:
         tilts = np.zeros((WALKERS, len(self.archive.log_masses)))
         tilts[:, self.least :] = np.pad(self.theta, ((0, 0), (0, 1)))[:, : tilts.shape[1] - self.least]
         self.members = self.archive.redrawn(self.members, tilts, self._rng)
-        self._unfiled.append(kept)
+        self._pending.append(kept)
         # Redrawing the kept ones too, under the target itself, keeps their weights and lowers the error.
         members = self.archive.redrawn(kept.members.reshape(kept.scores.size, -1), 0 * tilts[:1], self._rng)
-        if len(self._unfiled) == _ROUNDS_PER_FILING:
-            self.file_draws()
+        if len(self._pending) == _ROUNDS_PER_UPDATE:
+            self.update_archive()
         return kept._replace(members=members.reshape(kept.members.shape))
 
-    def file_draws(self) -> None:
+    def update_archive(self) -> None:
         """Let the archive take in the latest rounds."""
-        if self.archive is not None and self._unfiled:
-            members, scores, *_ = map(np.array, zip(*self._unfiled, strict=True))
-            self.archive, self._unfiled = self.archive.including(members, scores), []
+        if self.archive is not None and self._pending:
+            members, scores, *_ = map(np.array, zip(*self._pending, strict=True))
+            self.archive, self._pending = self.archive.including(members, scores), []
 
     def shared(self, values: Float[np.ndarray, "walkers regions"]) -> Float[np.ndarray, "walkers regions"]:
         """Each walker's values, averaged over its population."""
@@ -257,7 +258,7 @@ class Walk:
 
 
 def _job(space: Space, job: tuple[Any, ...]) -> list[Array]:
-    return jax.tree.leaves(_round(space, *job))
+    return _round(space, *job)
 
 
 @jax.jit
@@ -270,8 +271,11 @@ def _round(
     key: PRNGKeyArray,
     members: Int[Array, "populations walkers slots"],
     thetas: Float[Array, "populations regions"],
-) -> tuple[Array, Round]:
-    keeps = next(count for count in (40, 20, 10, 4, 1) if count * len(desired) <= 2560 or count == 1)
+) -> list[Array]:
+    """Each walker's last theta, then the fields of `Round`."""
+    keeps = next(
+        count for count in (40, 20, 10, 4, 1) if count * len(desired) <= _MAX_ROUND_VALUES or count == 1
+    )
     most = least + jnp.count_nonzero(desired) - 1
     sampler = pop_samc(
         lambda position: position.score,
@@ -281,27 +285,21 @@ def _round(
         desired=desired,
     )
 
-    def population(key: PRNGKeyArray, members: Array, theta: Array) -> tuple[Array, Round]:
-        def keep(state: SAMCState, _: None) -> tuple[SAMCState, tuple[Array, ...]]:
-            state = sampler.run(key, state, _STEPS // keeps)
-            theta = jnp.broadcast_to(state.theta, state.visits.shape)
-            return state, (state.position.members, state.log_density, state.region, theta)
-
+    def population(key: PRNGKeyArray, members: Array, theta: Array) -> list[Array]:
         # Built anew from the members, so that rounding errors do not outlive a round.
-        state = sampler.init(jax.vmap(space.at)(members))._replace(theta=theta, iteration=iteration)
-        state, (*kept, thetas) = lax.scan(keep, state, length=keeps)
-        return thetas[-1], Round(*(array.swapaxes(0, 1) for array in kept), thetas.mean(0), state.visits)  # type: ignore[call-arg, arg-type]
+        positions = jax.vmap(space.at)(members)
+        state, kept = run_thinned(sampler, key, positions, theta, iteration, keeps, _STEPS // keeps)
+        last, mean = (jnp.broadcast_to(own, state.visits.shape) for own in (state.theta, kept.theta.mean(0)))
+        return [
+            last,
+            kept.position.members.swapaxes(0, 1),
+            kept.log_density.T,
+            kept.region.T,
+            mean,
+            state.visits,
+        ]
 
     return jax.vmap(population)(jax.random.split(key, len(members)), members, thetas)
-
-
-GOAL, _TOLERATED = 0.004, 0.015  # Monte Carlo errors of a probability
-_PLATEAU = 100.0
-_NEGLIGIBLE = 0.005
-_LEARNING_ROUNDS, _FIRST_ROUNDS = 4, 8
-LEAST_EVALUATIONS = (_LEARNING_ROUNDS + _FIRST_ROUNDS) * ROUND_EVALUATIONS
-_DEFAULT_COST = 5e10
-_MAX_KEPT_VALUES = 30_000_000
 
 
 class Outcome(NamedTuple):
@@ -321,7 +319,7 @@ def imprecision(error: float, mend: str) -> str | None:
     return f"The run was too short: a probability has a Monte Carlo error of {error:.3f}. {mend}"
 
 
-def run_until_precise(walk: Walk, evaluations: int | None, tick: Callable[[], object]) -> Outcome:
+def run_until_precise(walk: Walk, evaluations: int | None, tick: Tick) -> Outcome:
     """Use all of `evaluations`; or, without it, stop at the goal or at a limit that suits the moves' cost."""
     allowed = evaluations or _DEFAULT_COST / walk.space.move_cost(walk.members.shape[1])
     left = int(max(allowed, LEAST_EVALUATIONS) // ROUND_EVALUATIONS)
@@ -345,7 +343,7 @@ def run_until_precise(walk: Walk, evaluations: int | None, tick: Callable[[], ob
             wanted = kept.rounds
 
 
-def _learn(walk: Walk, rounds: int, tick: Callable[[], object]) -> None:
+def _learn(walk: Walk, rounds: int, tick: Tick) -> None:
     thetas, visits = np.zeros_like(walk.theta), np.zeros_like(walk.theta)
     for number in range(rounds):
         outcome = walk.advance(_PLATEAU * rounds / _LEARNING_ROUNDS, number)
@@ -353,7 +351,7 @@ def _learn(walk: Walk, rounds: int, tick: Callable[[], object]) -> None:
         if number >= rounds // 2:
             thetas, visits = thetas + outcome.theta / (rounds - rounds // 2), visits + outcome.visits
         tick()
-    walk.file_draws()
+    walk.update_archive()
     thetas, reached = walk.shared(thetas), walk.shared(visits) > 0
     # An empty region's theta falls without end, and would trap the first walker to find it.
     walk.theta = np.where(reached, thetas - thetas.max(1, keepdims=True, where=reached, initial=-np.inf), 0)
@@ -385,7 +383,7 @@ class _Kept:
     def histogram_problem(self) -> str | None:
         if self._walk.method == "rjmcmc":
             return None
-        # A size that holds no mass cannot spoil the answer.
+        # A size that holds no mass cannot spoil the answer, unless the run was meant to dwell on it.
         log_masses = np.log(self._visits + 1e-300) + self._walk.theta.mean(0)
         matters = (softmax(log_masses) > _NEGLIGIBLE) | (self._walk.desired > 0.2)
         return histogram_problem(

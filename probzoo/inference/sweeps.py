@@ -26,8 +26,12 @@ class GibbsState(NamedTuple):
 def gibbs(updates: Sequence[Update]) -> Sampler:
     """A sampler that applies each update in turn.
 
-    The position is a dict of arrays. `update(key, position)` returns a dict of the entries that it
-    redraws, and must leave the target invariant.
+    Args:
+        updates: `update(key, position)` takes a dict of arrays and returns a dict of the entries that it
+            redraws. It must leave the target invariant.
+
+    Returns:
+        `init(position)` and `step(key, state)`, whose state has the `position`.
     """
 
     def init(position: Position, rng_key: PRNGKeyArray | None = None) -> GibbsState:

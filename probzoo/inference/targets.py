@@ -12,9 +12,9 @@ from jaxtyping import Float, PRNGKeyArray
 
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
-from probzoo.core.posterior import element_names
+from probzoo.core.parameters import Parameter
 
-MAX_DIMENSIONS = 1000
+MAX_DIMENSIONS = 1000  # far past the few tens that a random walk suits
 
 
 class Target(NamedTuple):
@@ -35,6 +35,7 @@ def from_log_density(
         raise InputError("target must return one number, the log density. A NumPyro model takes no initial.")
     if not np.isfinite(value):
         raise InputError(f"The log density at initial is {value}. Start where the target has mass.")
+    # From a third of a coordinate's size to thirty times it, since nothing yet tells the target's scale.
     reaches = np.geomspace(0.3, 30, walkers)[:, None] * np.maximum(np.abs(start), 1)
     scattered = np.array(start) + reaches * rng.standard_normal(reaches.shape)
     try:
@@ -99,4 +100,6 @@ def _named(position: Any) -> dict[str, Array]:
 
 
 def _elements(position: Any) -> list[str]:
-    return [element for name, leaf in _named(position).items() for element in element_names(name, leaf.shape)]
+    return [
+        own for name, leaf in _named(position).items() for own in Parameter(name).element_names(leaf.shape)
+    ]

@@ -9,15 +9,16 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 # An input with less than this share of its variance outside the others' span is collinear with them.
+# It is the root of float64's precision, so a pivot keeps half of its digits.
 LEAST_PIVOT = 1e-8
 
 
 class Design(NamedTuple):
-    """The inputs, then a blank one of zeros for unused slots. The methods take NumPy or JAX arrays."""
+    """Along `padded` lie the inputs, then a blank one of zeros for unused slots. In NumPy or in JAX."""
 
-    correlations: Float[Any, "inputs+1"]  # with the response
-    gram: Float[Any, "inputs+1 inputs+1"] | None
-    columns: Float[Any, "inputs+1 rows"] | None  # in place of a Gram matrix that would be too large
+    correlations: Float[Any, "padded"]  # with the response
+    gram: Float[Any, "padded padded"] | None
+    columns: Float[Any, "padded rows"] | None  # in place of a Gram matrix that would be too large
 
     @property
     def blank(self) -> int:
@@ -30,7 +31,7 @@ class Design(NamedTuple):
 
     def cross_with_all(
         self, members: Int[Any, "batch k"], weights: Float[Any, "batch k k"]
-    ) -> Float[Any, "batch k inputs+1"]:
+    ) -> Float[Any, "batch k padded"]:
         """weights @ X_members'X."""
         if self.columns is None:
             return weights @ self.gram[members]  # type: ignore[index]
@@ -66,8 +67,10 @@ class Factor(NamedTuple):
         factor, independent = jax.lax.scan(add, empty, jnp.arange(len(members)))
         return factor, independent.all()
 
-    def replaced(self, design: Design, slot: Array, newcomer: Array) -> tuple["Factor", Bool[Array, ""]]:
-        """Put `newcomer` in `slot`, in O(slots^2), and say whether the members stay independent.
+    def replaced(
+        self, design: Design, slot: Int[Array, ""], entering: Int[Array, ""]
+    ) -> tuple["Factor", Bool[Array, ""]]:
+        """Put `entering` in `slot`, in O(slots^2), and say whether the members stay independent.
 
         Row `slot` of W points along u, the one direction that only the old member reaches. With
         v = (I - uu')W'X'x and d = 1 - |v|^2, the new root is W + ((e_slot - Wv) / sqrt(d) - Wu) u'.
@@ -76,14 +79,14 @@ class Factor(NamedTuple):
         members, root, projection = self
         here = jnp.arange(len(members)) == slot
         direction = root[slot] / jnp.linalg.norm(root[slot])
-        shared = jnp.where(here, 0, design.cross(newcomer[None], members)[0]) @ root
+        shared = jnp.where(here, 0, design.cross(entering[None], members)[0]) @ root
         shared -= direction * (direction @ shared)
         pivot = 1 - shared @ shared
-        stretch = jax.lax.rsqrt(jnp.maximum(pivot, LEAST_PIVOT))
-        root += jnp.outer(here * stretch - root @ (shared * stretch + direction), direction)
-        along = (design.correlations[newcomer] - shared @ projection) * stretch
+        inverse_norm = jax.lax.rsqrt(jnp.maximum(pivot, LEAST_PIVOT))
+        root += jnp.outer(here * inverse_norm - root @ (shared * inverse_norm + direction), direction)
+        along = (design.correlations[entering] - shared @ projection) * inverse_norm
         projection += direction * (along - direction @ projection)
-        return Factor(jnp.where(here, newcomer, members), root, projection), pivot > LEAST_PIVOT
+        return Factor(jnp.where(here, entering, members), root, projection), pivot > LEAST_PIVOT
 
 
 def inverse_roots(grams: Float[np.ndarray, "models slots slots"]) -> Float[np.ndarray, "models slots slots"]:

@@ -15,12 +15,10 @@ from jax.scipy.special import betaln
 from probzoo.core.errors import InputError
 from probzoo.core.regression import as_matrix, as_regression
 from probzoo.kernels.subset_regression import Enumeration
-from probzoo.models.selection.problem import MAX_INPUTS, Problem, Standardised, varies
+from probzoo.models.selection.problem import MAX_INPUTS, PRIOR_REACH, SCALE, Problem, Standardised, varies
 
 if TYPE_CHECKING:
     from probzoo.models.selection.model import VariableSelection
-
-_REACH = 1e3  # the flat priors end this many of y's standard deviations away
 
 
 class SubsetMixture(dist.Distribution):
@@ -88,13 +86,12 @@ def numpyro_function(model: "VariableSelection") -> Callable[..., None]:
             center, unit = data.response.mean(), data.response.std()
         g, most = model._prior_for(inputs)
         standard = jnp.asarray(Standardised.of(inputs[:, varies(inputs)]).values)
-        scale = numpyro.sample("scale", dist.LogUniform(unit / _REACH**2, (unit + abs(center)) * _REACH))
+        scale, reach = SCALE.sample(center, unit), PRIOR_REACH * unit
         if model.intercept == "flat":
-            level = numpyro.sample("level", dist.Uniform(center - _REACH * unit, center + _REACH * unit))
+            level = numpyro.sample("level", dist.Uniform(center - reach, center + reach))
         else:
             level = numpyro.sample("level", dist.Normal(0, scale * np.sqrt(g / len(inputs))))
-        numpyro.sample(
-            "y", SubsetMixture(standard, jnp.asarray(level), jnp.asarray(scale), g, most), obs=observed
-        )
+        mixture = SubsetMixture(standard, jnp.asarray(level), jnp.asarray(scale), g, most)
+        numpyro.sample("y", mixture, obs=observed)
 
     return variable_selection

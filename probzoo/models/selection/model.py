@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,39 +16,18 @@ from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
 from probzoo.inference.subsets import LEAST_EVALUATIONS, METHODS
 from probzoo.models.selection.fit import SelectionFit
-from probzoo.models.selection.problem import MAX_INPUTS, MAX_SIZE, Problem, Solution, solve_exactly, varies
+from probzoo.models.selection.posterior import SelectionPosterior
+from probzoo.models.selection.problem import MAX_SIZE, Problem, Solution, solve_exactly, varies
 from probzoo.models.selection.sampling import solve_by_sampling
 
-if TYPE_CHECKING:
-    from probzoo.models.selection.posterior import SelectionPosterior
+_EXACT_BY_DEFAULT = 20  # inputs: a million models, fewer than the shortest run of a sampler scores
+_MAX_G = 1e13  # past this, a perfect fit cannot be told from rounding errors
+_NEEDS_FLOAT64 = "it ranks models by 1 - R^2, which cancels"
 
 
 class Simulation(NamedTuple):
     X: np.ndarray
     y: np.ndarray
-
-
-def simulate(rows: Any, coefficients: Any, X: Any, scale: Any, rng: np.random.Generator) -> Simulation:
-    inputs = None if X is None else as_matrix(X)
-    if coefficients is None:
-        count = 10 if inputs is None else inputs.shape[1]
-        coefficients = np.append([1, -1, 0.5], np.zeros(count))[:count]
-    slopes = float_array("coefficients", coefficients)
-    if (
-        slopes.ndim != 1
-        or not slopes.size
-        or np.isnan(slopes).any()
-        or (inputs is not None and inputs.shape[1] != len(slopes))
-    ):
-        raise InputError("coefficients must hold a number for each input.")
-    if inputs is None:
-        inputs = rng.standard_normal((whole_number("rows", rows, 1, MAX_VALUES // len(slopes)), len(slopes)))
-    return Simulation(inputs, rng.normal(inputs @ slopes, number_between("scale", scale, 0)))
-
-
-_EXACT_BY_DEFAULT = 20
-_MAX_G = 1e13  # past this, a perfect fit cannot be told from rounding errors
-_NEEDS_FLOAT64 = "it ranks models by 1 - R^2, which cancels"
 
 
 @dataclass(frozen=True)
@@ -64,6 +43,11 @@ class VariableSelection:
         max_size: The most inputs in a model. By default all, or half the rows where they outnumber those.
         intercept: Its prior: "flat", or "shrunk" towards zero like the other coefficients, as Wu has it.
         evaluations: How many moves a sampler makes after its search. By default it stops when precise enough.
+
+    Example:
+        >>> model = pz.VariableSelection()
+        >>> print(model.fit(*model.simulate(coefficients=[1, 0, -2, 0])).best_model)
+        [0 2]
     """
 
     method: str = "auto"
@@ -74,12 +58,9 @@ class VariableSelection:
     evaluations: int | None = None
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            "method": one_of(
-                "method", "auto" if self.method is None else self.method, ("auto", "exact", *METHODS)
-            ),
-            "intercept": one_of("intercept", self.intercept, ("flat", "shrunk")),
-        }
+        method = "auto" if self.method is None else self.method
+        checked: dict[str, Any] = {"method": one_of("method", method, ("auto", "exact", *METHODS))}
+        checked["intercept"] = one_of("intercept", self.intercept, ("flat", "shrunk"))
         if self.g is not None:
             checked["g"] = number_between("g", self.g, 0, _MAX_G)
         if self.max_size is not None:
@@ -108,6 +89,9 @@ class VariableSelection:
             seed: The same seed gives the same result. The exact method does not use it.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
             device, precision, executor, checkpoint: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The probabilities of inputs, sizes and models, and coefficients averaged over the models.
         """
         with running(device, precision, executor, _NEEDS_FLOAT64), resuming(checkpoint, self, X, y, seed):
             return self._fit(as_regression(X, y), generator(seed), progress)[0]._announced()
@@ -125,10 +109,16 @@ class VariableSelection:
         precision: str = "float64",
         executor: Executor | None = None,
         checkpoint: Checkpoint = None,
-    ) -> "SelectionPosterior":
-        """Draw models with their coefficients. Exact draws are independent."""
-        from probzoo.models.selection.posterior import SelectionPosterior
+    ) -> SelectionPosterior:
+        """Draw models with their coefficients. Exact draws are independent.
 
+        Args:
+            X, y, seed, progress, device, precision, executor, checkpoint: As for `fit`.
+            draws, chains: How many draws to keep on each of how many chains.
+
+        Returns:
+            The draws, with the `fit` that they come from.
+        """
         with (
             running(device, precision, executor, _NEEDS_FLOAT64),
             resuming(checkpoint, self, X, y, draws, chains, seed),
@@ -142,8 +132,34 @@ class VariableSelection:
     def simulate(
         self, rows: int = 100, *, coefficients: Any = None, X: Any = None, scale: float = 1.0, seed: int = 0
     ) -> Simulation:
-        """Draw `(X, y)`. The defaults are a standard normal X, and coefficients 1, -1, 0.5 and 7 zeros."""
-        return simulate(rows, coefficients, X, scale, generator(seed))
+        """Draw `(X, y)`. The defaults are a standard normal X, and coefficients 1, -1, 0.5 and 7 zeros.
+
+        Args:
+            rows, X: How many rows to draw, or else the inputs to use.
+            coefficients, scale: One for each input, and the noise's standard deviation.
+            seed: The same seed gives the same data.
+
+        Returns:
+            A named pair of arrays.
+        """
+        rng = generator(seed)
+        inputs = None if X is None else as_matrix(X)
+        if coefficients is None:
+            count = 10 if inputs is None else inputs.shape[1]
+            coefficients = np.append([1, -1, 0.5], np.zeros(count))[:count]
+        slopes = float_array("coefficients", coefficients)
+        if (
+            slopes.ndim != 1
+            or not slopes.size
+            or np.isnan(slopes).any()
+            or (inputs is not None and inputs.shape[1] != len(slopes))
+        ):
+            raise InputError("coefficients must hold a number for each input.")
+        if inputs is None:
+            inputs = rng.standard_normal(
+                (whole_number("rows", rows, 1, MAX_VALUES // len(slopes)), len(slopes))
+            )
+        return Simulation(inputs, rng.normal(inputs @ slopes, number_between("scale", scale, 0)))
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
@@ -171,11 +187,6 @@ class VariableSelection:
         problem, method = Problem(data, g, self.intercept == "shrunk"), self.method
         if method == "auto":
             method = "exact" if problem.inputs <= _EXACT_BY_DEFAULT else "pop-samc"
-        if method == "exact" and problem.inputs > MAX_INPUTS:
-            raise InputError(
-                f"X has {problem.inputs:,} inputs, and the exact method takes up to {MAX_INPUTS}. "
-                "Leave the method at its default."
-            )
         with progress_bar("Fitting", None, progress) as bar:
             if method == "exact":
                 solution = solve_exactly(problem, most, rng)

@@ -10,8 +10,7 @@ from probzoo.core.plotting import colours, draw_counts, literal, new_figure, unb
 if TYPE_CHECKING:
     from probzoo.models.selection.fit import SelectionFit
 
-_MAX_INPUTS = 40
-_MAX_MARKERS = 5000
+_MAX_INPUTS, _MAX_MARKERS = 40, 5000  # more would not be legible
 
 
 def plot_selection(fit: "SelectionFit") -> Figure:

@@ -5,31 +5,40 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from probzoo.core.parameters import Labels, Parameter
+from probzoo.core.parameters import Labels, to_user
 from probzoo.core.posterior import ModelPosterior, mixing_problem
 from probzoo.core.prediction import Prediction
 from probzoo.models.selection.fit import SelectionFit
+from probzoo.models.selection.problem import COEFFICIENTS, INTERCEPT, PARAMETERS, SCALE, SIZE
 
-_BATCH = 250
+_BATCH = 250  # models, whose roots take up to 130 MB
 _RARE = 0.05  # an input drawn less often has too few draws for R-hat
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SelectionPosterior(ModelPosterior):
-    """Draws of `size`, `intercept`, `coefficients` and `scale`. An input that a draw leaves out has zero."""
+    """Draws of `size`, `intercept`, `coefficients` and `scale`. An input that a draw leaves out has zero.
+
+    Example:
+        >>> X, y = pz.VariableSelection().simulate(coefficients=[1, 0, -2, 0])
+        >>> print(np.median(pz.VariableSelection().sample(X, y).draws["size"]))
+        2.0
+    """
 
     fit: SelectionFit
 
     _kind: ClassVar[str] = "select.posterior"
-    _parameters = (
-        Parameter("size"),
-        Parameter("intercept"),
-        Parameter("coefficients", ("input",)),
-        Parameter("scale"),
-    )
+    _parameters = PARAMETERS
 
     def predict(self, X: Any, level: float = 0.95, *, noise: bool = True) -> Prediction:
-        """As `fit.predict`, which averages over the same posterior without drawing the coefficients."""
+        """As `fit.predict`, which averages over the same posterior without drawing the coefficients.
+
+        Args:
+            X, level, noise: As for `fit.predict`.
+
+        Returns:
+            The `mean`, `sd`, `lower` and `upper` of each row.
+        """
         return self.fit.predict(X, level, noise=noise)
 
     @classmethod
@@ -39,24 +48,25 @@ class SelectionPosterior(ModelPosterior):
         slopes, scales = np.zeros((len(members), problem.inputs + 1)), np.empty(len(members))
         for first in range(0, len(members), _BATCH):
             models = problem.models(members[rows := slice(first, first + _BATCH)])
-            scales[rows] = np.sqrt(
-                models.scatters / rng.chisquare(problem.scorer.freedom, len(models.scatters))
-            )
+            chi_squares = rng.chisquare(problem.scorer.freedom, len(models.scatters))
+            scales[rows] = np.sqrt(models.scatters / chi_squares)
             deviations = np.einsum("mij,mj->mi", models.roots, rng.standard_normal(models.centers.shape))
-            np.put_along_axis(
-                slopes[rows], models.members, models.centers + scales[rows, None] * deviations, 1
-            )
-        coefficients, scales = problem.in_user_units(slopes), scales * problem.y.unit
-        level = rng.normal(problem.level[0], scales * np.sqrt(problem.level[1]))
-        flat = {
-            "size": np.count_nonzero(members < problem.inputs, axis=1),
-            "intercept": level - coefficients @ problem.for_all_columns(problem.x.center),
-            "coefficients": coefficients,
-            "scale": scales,
+            drawn = models.centers + scales[rows, None] * deviations
+            np.put_along_axis(slopes[rows], models.members, drawn, 1)
+        mean, variance = problem.level
+        level = rng.normal(INTERCEPT.to_standard(mean, problem.units), scales * np.sqrt(variance))
+        standard = {
+            INTERCEPT.name: level - slopes[:, :-1] @ (problem.x.center / problem.x.unit),
+            COEFFICIENTS.name: problem.for_all_columns(slopes),
+            SCALE.name: scales,
         }
+        sizes = np.count_nonzero(members < problem.inputs, axis=1)
+        flat = {SIZE.name: sizes, **to_user(PARAMETERS, standard, problem.units)}
         draws = {name: array.reshape(*shape, *array.shape[1:]) for name, array in flat.items()}
-        common = np.flatnonzero(fit._inclusion_probs > _RARE)
-        watched = {f"coefficients[{fit._data.labels[n]}]": draws["coefficients"][..., n] for n in common}
+        names = COEFFICIENTS.element_names(fit._coefficients.shape, {"input": fit._data.labels.tolist()})
+        watched = {
+            names[n]: draws["coefficients"][..., n] for n in np.flatnonzero(fit._inclusion_probs > _RARE)
+        }
         watched |= {name: array for name, array in draws.items() if array.ndim == 2}
         trouble = mixing_problem(watched, "Take more draws.") if fit.converged else None
         notes = fit.notes if trouble is None else (trouble, *fit.notes)

@@ -10,13 +10,33 @@ import numpy as np
 from scipy.special import gammaln, softmax
 
 from probzoo.core.errors import InputError
+from probzoo.core.parameters import DEVIATION, LEVEL, SLOPE, Parameter, Units
 from probzoo.core.regression import Regression
-from probzoo.inference.resampling import systematic
+from probzoo.inference.resampling import thinned
 from probzoo.kernels.subset_regression import Design, Enumeration, inverse_roots
 
-MAX_SIZE = 255
-_MAX_GRAM = 2048
+MAX_SIZE = 255  # in 256 slots, where each move rewrites a matrix of 0.5 MB
+MAX_INPUTS = 22  # of an enumeration, whose arrays then take 34 MB each
+TOP_MODELS = 100
+MIXTURE_DRAWS = 4000  # the models that intervals average over: 100 for each tail of a 95% interval
+PRIOR_REACH = 1e3  # NumPyro's flat priors end this many of y's standard deviations away, past any posterior
+_MAX_GRAM = 2048  # inputs, whose Gram matrix takes 34 MB
+_BATCH_VALUES = 10_000_000  # 80 MB
 _LEAST_ROWS = 4  # with fewer, a prediction has no variance
+
+
+def _scale_prior(center: float, sd: float) -> Any:
+    from numpyro.distributions import LogUniform
+
+    return LogUniform(sd / PRIOR_REACH**2, (sd + abs(center)) * PRIOR_REACH)
+
+
+PARAMETERS = SIZE, INTERCEPT, COEFFICIENTS, SCALE = (
+    Parameter("size"),
+    Parameter("intercept", dimension=LEVEL),
+    Parameter("coefficients", ("input",), dimension=SLOPE),
+    Parameter("scale", constraint="positive", dimension=DEVIATION, prior=_scale_prior),
+)
 
 
 class Scorer(NamedTuple):
@@ -31,9 +51,8 @@ class Scorer(NamedTuple):
         return self.floor + self.shrinkage * self.by_size.__array_namespace__().maximum(unexplained, 0)
 
     def __call__(self, size: Any, unexplained: Any) -> Any:
-        return self.by_size[size] - self.freedom / 2 * self.by_size.__array_namespace__().log(
-            self.scatter(unexplained)
-        )
+        log = self.by_size.__array_namespace__().log
+        return self.by_size[size] - self.freedom / 2 * log(self.scatter(unexplained))
 
 
 class Models(NamedTuple):
@@ -102,6 +121,12 @@ class Problem:
         floor, freedom = float(1 + level) / (1 + self.g), self.rows - 1.0 + self.shrunk_intercept
         return Scorer(by_size - by_size[0], self.g / (1 + self.g), floor, freedom)
 
+    @cached_property
+    def units(self) -> Units:
+        """For all of the user's columns. A constant one has the slope zero in any unit."""
+        inputs = self.for_all_columns(self.x.unit)
+        return Units(self.y.center, self.y.unit, np.where(inputs > 0, inputs, self.y.unit))
+
     @property
     def level(self) -> tuple[float, float]:
         """The posterior mean of the response at the inputs' means, and its variance over the noise's."""
@@ -109,7 +134,7 @@ class Problem:
         return float(share * self.y.center), share / self.rows
 
     def models(self, members: np.ndarray) -> Models:
-        batches = np.array_split(members, 1 + members.size * self.rows // 10_000_000)
+        batches = np.array_split(members, 1 + members.size * self.rows // _BATCH_VALUES)
         grams = np.concatenate([self.design.gram_of(batch) for batch in batches])
         roots = inverse_roots(grams) * (members < self.inputs)[..., None]
         projections = np.einsum("mi,mij->mj", self.design.correlations[members], roots)
@@ -117,20 +142,11 @@ class Problem:
         centers = shrinkage * np.einsum("mij,mj->mi", roots, projections)
         return Models(members, centers, roots * math.sqrt(shrinkage), self.scorer.scatter(unexplained))
 
-    def standard_inputs(self, inputs: np.ndarray) -> np.ndarray:
-        """With the blank input last."""
-        return np.column_stack(
-            [(inputs[:, self.active] - self.x.center) / self.x.unit, np.zeros(len(inputs))]
-        )
-
     def for_all_columns(self, values: np.ndarray) -> np.ndarray:
         """Zero for the constant ones."""
         filled = np.zeros((*values.shape[:-1], self.data.inputs.shape[1]))
         filled[..., self.active] = values[..., : self.inputs]
         return filled
-
-    def in_user_units(self, slopes: np.ndarray) -> np.ndarray:
-        return self.for_all_columns(slopes[..., : self.inputs] * (self.y.unit / self.x.unit))
 
 
 class Standardised(NamedTuple):
@@ -155,11 +171,9 @@ def varies(values: np.ndarray) -> Any:
     return np.ptp(values, axis=0) > 1e-15 * np.abs(values[0])
 
 
-TOP_MODELS = 100
-MIXTURE_DRAWS = 4000
-
-
 class Solution(NamedTuple):
+    """The posterior over models, by whichever method."""
+
     method: str
     size_probs: np.ndarray
     inclusion_probs: np.ndarray
@@ -171,11 +185,12 @@ class Solution(NamedTuple):
     problem: str | None = None
 
 
-MAX_INPUTS = 22
-
-
 def solve_exactly(problem: Problem, most: int, rng: np.random.Generator) -> Solution:
-    count = problem.inputs
+    if (count := problem.inputs) > MAX_INPUTS:
+        raise InputError(
+            f"X has {count:,} inputs, and the exact method takes up to {MAX_INPUTS}. "
+            "Leave the method at its default."
+        )
     gram, correlations = problem.design.gram_of(np.arange(count)), problem.design.correlations[:-1]
     unexplained, independent, _ = subsets = Enumeration.of(gram, correlations)
     sizes = np.bitwise_count(np.arange(2**count))
@@ -190,15 +205,13 @@ def solve_exactly(problem: Problem, most: int, rng: np.random.Generator) -> Solu
     top = np.argpartition(-probs, min(TOP_MODELS, len(probs) - 1))[:TOP_MODELS]
     top = top[np.argsort(-probs[top], kind="stable")[: np.count_nonzero(probs[top])]]
     # A generator of its own, so that the exact answer does not depend on the seed.
-    mixture, repeats = np.unique(
-        systematic(probs, MIXTURE_DRAWS, np.random.default_rng(0)), return_counts=True
-    )
+    mixture, weights = thinned(probs, MIXTURE_DRAWS, np.random.default_rng(0))
     return Solution(
         method="exact",
         size_probs=np.bincount(sizes, probs)[: most + 1],
         inclusion_probs=np.array([min(probs.reshape(-1, 2, 2**bit)[:, 1].sum(), 1) for bit in range(count)]),
         slopes=problem.scorer.shrinkage * subsets.average_coefficients(probs),
         top=(members(top), probs[top]),
-        mixture=(members(mixture), repeats / MIXTURE_DRAWS),
+        mixture=(members(mixture), weights),
         draw=draw,
     )

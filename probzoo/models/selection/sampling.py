@@ -1,6 +1,5 @@
 """Birth, death and swap moves, which search over the sizes and then sample those that hold the mass."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -11,14 +10,15 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from scipy.special import softmax
 
 from probzoo.inference.proposals import Proposal
-from probzoo.inference.resampling import systematic
+from probzoo.inference.resampling import thinned
 from probzoo.inference.subsets import (
     GOAL,
     LEAST_EVALUATIONS,
     WALKERS,
     Archive,
+    Outcome,
     Space,
-    Subsets,
+    Tick,
     Walk,
     desired_frequencies,
     distinct,
@@ -29,9 +29,15 @@ from probzoo.inference.subsets import (
 )
 from probzoo.kernels.subset_regression import Design, Factor
 from probzoo.models.selection.problem import MIXTURE_DRAWS, TOP_MODELS, Problem, Scorer, Solution
-from probzoo.models.selection.search import stepwise_models, widened
+from probzoo.models.selection.search import beam_search, stepwise_search
 
-_UNIFORM_SHARE = 0.3
+# Judgements, which trade speed on the models already found against the chance of finding others.
+_UNIFORM_SHARE = 0.3  # of the proposed inputs, whatever was learnt
+_SEARCH_ROUNDS, _SEARCH_PLATEAU = 8, 2000.0
+_SEARCH_REACH, _LEAST_SEARCH_SIZE = 16, 47  # the largest size that fits in 48 slots
+_NEGLIGIBLE = 10.0  # in log probability, below the best size: odds of 1 in 22,000
+_OPEN_EDGE = 1e-3  # more mass on the largest size widens the range; it is a quarter of the goal for errors
+_MAX_SLOT_PAIRS = 30_000_000  # 240 MB, in the roots of the models that intervals average over
 
 
 class Selection(NamedTuple):
@@ -47,14 +53,14 @@ class Selection(NamedTuple):
 class InputSpace(NamedTuple):
     design: Design
     scorer: Scorer
-    menu: Int[Array, "entries"]  # newcomers are drawn from here, so a promising input stands in it often
-    log_chances: Float[Array, "inputs+1"]
-    popularity: Float[Array, "inputs"]  # each input's share of recent draws
+    candidates: Int[Array, "entries"]  # inputs are proposed from here, so a promising one has many entries
+    log_probs: Float[Array, "inputs+1"]
+    frequencies: Float[Array, "inputs"]  # each input's share of recent draws
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
         nothing: Any = np.zeros(problem.inputs)
-        return jax.device_put(cls(problem.design, problem.scorer, *_menu(nothing), nothing))
+        return jax.device_put(cls(problem.design, problem.scorer, *_candidates(nothing), nothing))
 
     @property
     def items(self) -> int:
@@ -67,14 +73,14 @@ class InputSpace(NamedTuple):
     def proposal(self) -> Proposal:
         def draw(key: PRNGKeyArray) -> tuple[Array, Array]:
             place, entry = jax.random.uniform(key, (2,))
-            return place, self.menu[(entry * len(self.menu)).astype(int)]
+            return place, self.candidates[(entry * len(self.candidates)).astype(int)]
 
         return Proposal(draw, self._move)
 
     def informed_by(self, members: np.ndarray) -> Self:
         shares = np.bincount(members.ravel(), minlength=self.items + 1)[:-1] / len(members)
-        popularity = shares if not np.any(before := np.asarray(self.popularity)) else (before + shares) / 2
-        return type(self)(self.design, self.scorer, *jax.device_put((*_menu(popularity), popularity)))
+        frequencies = shares if not np.any(before := np.asarray(self.frequencies)) else (before + shares) / 2
+        return type(self)(self.design, self.scorer, *jax.device_put((*_candidates(frequencies), frequencies)))
 
     def move_cost(self, slots: int) -> float:
         rows = 0 if self.design.columns is None else self.design.columns.shape[1]
@@ -85,18 +91,18 @@ class InputSpace(NamedTuple):
 
         A subset of k inputs can lie in the S slots in S! / (S - k)! ways, which the ratio makes up for.
         """
-        (place, newcomer), (factor, size, _), slots = noise, selection, len(selection.members)
+        (place, entering), (factor, size, _), slots = noise, selection, len(selection.members)
         slot, heads = divmod((place * 2 * slots).astype(int), 2)
-        leaver = factor.members[slot]
-        birth = leaver == self.items
+        leaving = factor.members[slot]
+        birth = leaving == self.items
         death = ~birth & (heads == 1)
-        is_new = death | (factor.members != newcomer).all()
-        newcomer = jnp.where(death, self.items, newcomer)
-        factor, independent = factor.replaced(self.design, slot, newcomer)
+        is_new = death | (factor.members != entering).all()
+        entering = jnp.where(death, self.items, entering)
+        factor, independent = factor.replaced(self.design, slot, entering)
         growth = birth.astype(int) - death
         log_ratio = (
-            self.log_chances[leaver]
-            - self.log_chances[newcomer]
+            self.log_probs[leaving]
+            - self.log_probs[entering]
             - growth * jnp.log(2.0 * (slots - size + death))
         )
         return self._scored(factor, size + growth, is_new & independent), log_ratio
@@ -106,31 +112,23 @@ class InputSpace(NamedTuple):
         return Selection(factor, size, jnp.where(possible, score, -jnp.inf))
 
 
-def _menu(popularity: np.ndarray) -> tuple[Any, Any]:
-    """Favour the inputs that come and go. The blank one, which no birth draws, has the log chance zero."""
-    count = len(popularity)
-    entries, appeal = max(16 * count, 4096), np.sqrt(popularity * (1 - 0.9 * popularity))
-    shares = _UNIFORM_SHARE / count + (1 - _UNIFORM_SHARE) * (appeal + 1e-12) / np.sum(appeal + 1e-12)
+def _candidates(frequencies: np.ndarray) -> tuple[Any, Any]:
+    """Favour the inputs that come and go. The blank one, which no birth draws, has the log probability zero."""
+    count = len(frequencies)
+    # With 16 entries an input, the least likely has a few. 0.9 spares one that is always in.
+    entries, weights = max(16 * count, 4096), np.sqrt(frequencies * (1 - 0.9 * frequencies))
+    shares = _UNIFORM_SHARE / count + (1 - _UNIFORM_SHARE) * (weights + 1e-12) / np.sum(weights + 1e-12)
     repeats = np.diff(np.round(shares.cumsum() * entries), prepend=0).astype(int)
     return np.repeat(np.arange(count, dtype=np.int32), repeats), np.append(np.log(repeats / entries), 0)
-
-
-_SEARCH_ROUNDS, _SEARCH_PLATEAU = 8, 2000.0
-_SEARCH_REACH, _LEAST_SEARCH_SIZE = 16, 47
-_NEGLIGIBLE = 10.0  # in log probability, below the best size
-_OPEN_EDGE = 1e-3
-_MAX_SLOT_PAIRS = 30_000_000
-
-Tick = Callable[[], object]
 
 
 def solve_by_sampling(
     problem: Problem, method: str, most: int, evaluations: int | None, rng: np.random.Generator, tick: Tick
 ) -> Solution:
-    stepwise, rank = stepwise_models(problem, most)
+    scores, models, rank = stepwise_search(problem, most)
     most = min(most, rank)
-    space, seen = _search(problem, stepwise, rng, tick)
-    seen = widened(problem, seen, *_likely_sizes(seen), most)
+    space, seen = _search(problem, scores, models, rng, tick)
+    seen = beam_search(problem, seen, *_likely_sizes(seen), most)
     low, high = _likely_sizes(seen)
     # Larger models are many, so the search has met a smaller share of their mass.
     high = min(high + 2, most)
@@ -139,16 +137,13 @@ def solve_by_sampling(
         # A short trial, which costs far less than a whole run on too narrow a range.
         subsets, error, trouble = run_until_precise(walk, LEAST_EVALUATIONS, tick)
         probs, space = np.append(subsets.size_probs()[0], np.zeros(high + 1)), walk.space
-        if high < most and probs[high] > _OPEN_EDGE:
-            high = min(high + max(high // 2, 3), most)
-        else:
+        if high == most or probs[high] <= _OPEN_EDGE:
             break
+        high = min(high + max(high // 2, 3), most)
     if evaluations or trouble or error > GOAL:
         subsets, error, trouble = run_until_precise(walk, evaluations, tick)
-    walk.file_draws()
-    return _summarise(problem, method, subsets, walk.archive or seen, rng)._replace(
-        error=error, problem=trouble
-    )
+    walk.update_archive()
+    return _summarise(problem, method, Outcome(subsets, error, trouble), walk.archive or seen, rng)
 
 
 def _likely_sizes(seen: Archive) -> tuple[int, int]:
@@ -157,18 +152,17 @@ def _likely_sizes(seen: Archive) -> tuple[int, int]:
 
 
 def _search(
-    problem: Problem, stepwise_found: list[tuple[float, np.ndarray]], rng: np.random.Generator, tick: Tick
+    problem: Problem, scores: np.ndarray, models: list[np.ndarray], rng: np.random.Generator, tick: Tick
 ) -> tuple[Space, Archive]:
     """Pop-SAMC with a high gain, on every size up to well past the best that stepwise search finds."""
-    scores, models = zip(*stepwise_found, strict=True)
     best = int(np.argmax(scores))
     high = min(max(best + _SEARCH_REACH, _LEAST_SEARCH_SIZE), len(models) - 1)
     low = max(best - 2 * _SEARCH_REACH, 0)
     stepwise = np.array([with_slots(model, slots_for(high), problem.inputs) for model in models[: high + 1]])
     starts = stepwise[np.linspace(low, high, WALKERS).round().astype(int)]
-    guesses = np.array(scores[low : high + 1])
+    guesses = scores[low : high + 1]
     walk = Walk(InputSpace.of(problem), "pop-samc", starts, low, guesses, np.ones(len(guesses)), rng)
-    found = [(stepwise, np.array(scores[: high + 1]))]
+    found = [(stepwise, scores[: high + 1])]
     for number in range(_SEARCH_ROUNDS):
         outcome = walk.advance(_SEARCH_PLATEAU, number)
         found.append((outcome.members.reshape(-1, starts.shape[1]), outcome.scores.ravel()))
@@ -189,18 +183,17 @@ def _walk(space: Space, method: str, seen: Archive, low: int, high: int, rng: np
 
 
 def _summarise(
-    problem: Problem, method: str, subsets: Subsets, seen: Archive, rng: np.random.Generator
+    problem: Problem, method: str, outcome: Outcome, seen: Archive, rng: np.random.Generator
 ) -> Solution:
+    subsets, best = outcome.subsets, slice(TOP_MODELS)
     size_probs = subsets.size_probs()[0]
-    best = slice(TOP_MODELS)
     slots = max(len(size_probs) - 1, int(seen.sizes[best].max()), 1)
     first, numbers = distinct(subsets.rows)
     shares = np.bincount(numbers, subsets.weights.ravel()) / subsets.weights.sum()
-    count = min(MIXTURE_DRAWS, _MAX_SLOT_PAIRS // slots**2)
-    chosen, repeats = np.unique(systematic(shares, count, rng), return_counts=True)
+    chosen, weights = thinned(shares, min(MIXTURE_DRAWS, _MAX_SLOT_PAIRS // slots**2), rng)
     mixture = problem.models(with_slots(subsets.rows[first[chosen]], slots, problem.inputs))
     slopes = np.bincount(
-        mixture.members.ravel(), (mixture.centers * repeats[:, None] / count).ravel(), problem.inputs
+        mixture.members.ravel(), (mixture.centers * weights[:, None]).ravel(), problem.inputs
     )
 
     # Scores give the best models' odds exactly, so the draws have only to estimate their common factor.
@@ -212,6 +205,8 @@ def _summarise(
         inclusion_probs=subsets.member_probs()[0],
         slopes=slopes[: problem.inputs],
         top=(top, softmax(scores) * shares[are_top].sum()),
-        mixture=(mixture.members, repeats / count),
+        mixture=(mixture.members, weights),
         draw=lambda chains, draws: with_slots(subsets.resampled(chains, draws, rng), slots, problem.inputs),
+        error=outcome.error,
+        problem=outcome.problem,
     )
