@@ -50,7 +50,7 @@ def test_band_probabilities_are_within_their_errors():
         :, 0
     ]
     scores = (bands["probability"] - truth) / bands["mcse"]
-    assert 0.3 < np.sqrt(np.mean(scores**2)) < 2.5
+    assert 0.3 < np.sqrt(np.mean(scores**2)) < 2.5  # near 1, but the bands' errors move together
     assert bands["mcse"].max() < 0.01
 
 
@@ -80,6 +80,7 @@ def test_scales_are_found_and_nans_are_counted():
         result = run_pop_samc(log_density, {"far": 0, "small": 1}, evaluations=500_000)
     assert result.nan_proposals > 1000
     assert_means(result, [1e6, 3e-5])
+    # The sd of this gamma has a relative error of 1 / sqrt(ess), which is 0.03 on 1,000 effective draws.
     np.testing.assert_allclose(result.summary()["sd"], [1e3, gamma.std(3) * 1e-5], rtol=0.1)
 
 

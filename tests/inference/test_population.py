@@ -55,6 +55,7 @@ def test_region_probabilities_match_enumeration(build, start, steps):
 def test_visits_follow_the_desired_frequencies_with_the_empty_share_spread_evenly():
     sampler = pop_samc(log_mass, lopsided, BY_STATE, gain=10, desired=[1, 2, 4, 3])
     states = finals(sampler, np.zeros(8, int), 10_000)
+    # The gain forces the frequencies, so 0.01 is a tenth of what ignoring the empty share would miss by.
     np.testing.assert_allclose(states.visits.sum((0, 1)) / states.visits.sum(), [0.2, 0.3, 0.5, 0], atol=0.01)
     assert_near(jax.vmap(sampler.probabilities)(states), TRUTH)
 

@@ -4,6 +4,7 @@ from scipy.stats import t
 
 from probzoo.inference.mixtures import mixture_quantile
 from probzoo.inference.population import histogram_problem
+from probzoo.inference.resampling import ratio_estimate, thinned
 from probzoo.inference.subsets import Archive, Subsets
 
 
@@ -13,6 +14,22 @@ def test_error_is_the_standard_error_between_groups():
     shares = (members == 0).mean((1, 2))
     assert probs == pytest.approx([shares.mean()])
     assert error == pytest.approx(shares.std(ddof=1) / np.sqrt(30))
+
+
+def test_error_of_a_ratio_matches_the_jackknife():
+    masses = np.random.default_rng(0).gamma([1, 5, 2], size=(2000, 3))
+    masses /= masses.sum()
+    shares, errors = ratio_estimate(iter(masses), weights := masses.sum(1))
+    left_out = (shares - masses) / (1 - weights[:, None])
+    np.testing.assert_allclose(shares, masses.sum(0))
+    np.testing.assert_allclose(errors, left_out.std(0) * np.sqrt(1999), rtol=0.005)  # they differ by O(1 / G)
+
+
+def test_thinning_keeps_each_weight_to_within_one_draw():
+    weights = np.random.default_rng(0).dirichlet(np.full(300, 0.2))
+    chosen, kept = thinned(weights, 100, np.random.default_rng(0))
+    assert np.abs(np.bincount(chosen, kept, 300) - weights).max() < 1 / 100
+    assert kept.sum() == pytest.approx(1)
 
 
 def test_archive_redraws_its_own_subsets_by_their_tilted_odds():
@@ -39,4 +56,5 @@ def test_mixture_quantiles_invert_the_cdf(prob, freedom):
         rng.lognormal(0, 2, (40, 6)),
     )
     found = mixture_quantile(prob, weights, centers, scales, freedom)
+    # The quantiles come from an interpolated table of the CDF.
     np.testing.assert_allclose(t.cdf(found[:, None], freedom, centers, scales) @ weights, prob, rtol=1e-3)

@@ -25,5 +25,6 @@ def test_thousands_of_updates_stay_on_least_squares(stored):
         assert independent == (np.linalg.matrix_rank(columns[members]) == np.count_nonzero(members < 12))
         factor, refused = proposed if independent else factor, refused + (not independent)
     slopes = np.linalg.lstsq(columns[np.array(factor.members)].T, y)[0]
+    # Two columns differ by 1e-3, so the Gram matrix loses six digits, and the updates add their own errors.
     np.testing.assert_allclose(factor.root @ factor.projection, slopes, rtol=1e-6, atol=1e-8)
     assert refused > 100

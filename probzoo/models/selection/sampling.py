@@ -113,7 +113,7 @@ class InputSpace(NamedTuple):
 
 
 def _candidates(frequencies: np.ndarray) -> tuple[Any, Any]:
-    """Favour the inputs that come and go. The blank one, which no birth draws, has the log probability zero."""
+    """Favour the inputs that come and go. The blank one, which no birth draws, gets a log of zero."""
     count = len(frequencies)
     # With 16 entries an input, the least likely has a few. 0.9 spares one that is always in.
     entries, weights = max(16 * count, 4096), np.sqrt(frequencies * (1 - 0.9 * frequencies))

@@ -54,6 +54,7 @@ def test_exact_matches_the_formula(g, intercept):
     mean, sd, lower, upper = fit.predict(NEW, 0.9)
     np.testing.assert_allclose(mean, probs @ [law.mean() for law in laws])
     np.testing.assert_allclose(mean, fit.intercept + NEW @ fit.coefficients)
+    # The sd and the bounds come from resampled models, each of whose weights is off by up to 1 / 4,000.
     np.testing.assert_allclose(
         sd**2, probs @ [law.var() + (law.mean() - mean) ** 2 for law in laws], rtol=0.01
     )
@@ -69,9 +70,9 @@ def test_summary_matches_independent_draws():
     drawn, computed = posterior.summary(0.8).drop("size"), posterior.fit.summary(0.8)
     error = drawn["sd"] / np.sqrt(40_000)
     assert (np.abs(drawn["mean"] - computed["estimate"]) < 4.5 * error).all()
-    np.testing.assert_allclose(drawn["sd"], computed["sd"], rtol=0.03)
+    np.testing.assert_allclose(drawn["sd"], computed["sd"], rtol=0.03)  # a rare input has few nonzero draws
     values = np.dstack([posterior.draws[name] for name in ("intercept", "coefficients", "scale")])
-    for end, prob in (("lower", 0.1), ("upper", 0.9)):
+    for end, prob in (("lower", 0.1), ("upper", 0.9)):  # 0.007 is 4.7 binomial standard errors
         assert ((values < computed[end].to_numpy()).mean((0, 1)) < prob + 0.007).all()
         assert ((values <= computed[end].to_numpy()).mean((0, 1)) > prob - 0.007).all()
 
@@ -85,6 +86,7 @@ def test_samplers_agree_with_enumeration_on_real_data(method, shared_data):
     assert 0 < fit.monte_carlo_error < 0.005
     np.testing.assert_allclose(fit.inclusion_probs, exact.inclusion_probs, atol=4.5 * fit.monte_carlo_error)
     np.testing.assert_allclose(fit.size_probs, exact.size_probs, atol=4.5 * fit.monte_carlo_error)
+    # The best models share one estimated factor, and the coefficients average over 4,000 sampled models.
     pd.testing.assert_frame_equal(fit.top_models(), exact.top_models(), rtol=0.03)
     assert (
         np.abs(fit.coefficients - exact.coefficients).to_numpy() < 0.05 * exact.summary()["sd"].iloc[1:-1]
@@ -120,6 +122,7 @@ def test_the_moves_visit_all_subsets_equally_under_a_flat_target():
     np.testing.assert_array_less(np.abs(shares.mean(0) - stats.binom.pmf(range(6), 5, 0.5)), 4.5 * error)
 
 
+@pytest.mark.slow
 def test_the_thirty_inputs_of_wus_design_are_found():
     fit = pz.VariableSelection().fit(*wu_design.draw(0))
     assert (fit.method, fit.converged) == ("pop-samc", True)
@@ -167,6 +170,7 @@ def test_the_best_additions_match_least_squares(inputs, size):
     np.testing.assert_allclose(unexplained, [by_least_squares(subset) for subset in expected])
 
 
+@pytest.mark.slow
 def test_seeds_agree_where_good_models_are_cut_off(shared_data):
     data = pd.read_csv(shared_data("regression/riboflavin.csv.gz"))
     first, second = (pz.VariableSelection().fit(data.drop(columns="y"), data["y"], seed=n) for n in range(2))

@@ -44,7 +44,7 @@ def test_many_inputs_of_low_rank(rank):
     exact, fit = (pz.VariableSelection(method).fit(inputs, Y) for method in ("exact", "pop-samc"))
     assert fit.converged
     np.testing.assert_allclose(fit.inclusion_probs, exact.inclusion_probs, atol=4.5 * fit.monte_carlo_error)
-    np.testing.assert_allclose(fit.table(), exact.table(), atol=0.05)
+    np.testing.assert_allclose(fit.table(), exact.table(), atol=0.05)  # a twentieth of the noise's sd
 
 
 def test_an_effect_lost_to_near_collinearity_is_reported():
@@ -55,13 +55,14 @@ def test_an_effect_lost_to_near_collinearity_is_reported():
     assert pz.VariableSelection().fit((years[:, None] - 2010) ** [1, 2, 3], y).best_model.tolist() == [2]
 
 
-@pytest.mark.parametrize("inputs", [300, 2500])
+@pytest.mark.parametrize("inputs", [300, pytest.param(2500, marks=pytest.mark.slow)])
 def test_far_more_inputs_than_rows(inputs):
     wide, y = pz.VariableSelection().simulate(40, coefficients=np.r_[3, -3, 3, np.zeros(inputs - 3)])
     assert pz.VariableSelection().fit(wide, y).best_model.tolist() == [0, 1, 2]
     assert pz.VariableSelection().fit(wide[:, :2:-1], y - wide[:, :3] @ [3, -3, 3]).size_probs[0] > 0.9
 
 
+@pytest.mark.slow
 def test_the_range_of_sizes_needs_no_help():
     inputs, y = pz.VariableSelection().simulate(300, coefficients=np.r_[np.ones(55), np.zeros(15)])
     assert set(range(55)) <= set(pz.VariableSelection().fit(inputs, y).best_model)
@@ -86,8 +87,23 @@ def test_units_do_not_matter():
         pz.VariableSelection().fit(X, Y),
         pz.VariableSelection().fit(X * [1e-170, 1, 1e9, 1, 1] + [0, 1e8, 0, 0, 0], 1000 * Y + 1e8),
     )
+    # An offset of 1e8 takes eight of an input's digits.
     np.testing.assert_allclose(moved.inclusion_probs, plain.inclusion_probs, rtol=1e-6)
     np.testing.assert_allclose(moved.table()["upper"], 1000 * plain.table()["upper"] + 1e8, rtol=1e-10)
+
+
+def test_summary_and_draws_are_in_the_users_units():
+    units = np.array([1e-3, 1, 50, 1, 1])
+    plain, scaled = (
+        pz.VariableSelection().sample(*data, draws=500) for data in ((X, Y), (X * units, 7 * Y + 3))
+    )
+    for old, new, mean in (
+        (plain.summary().drop("size"), scaled.summary().drop("size"), "mean"),
+        (plain.fit.summary(), scaled.fit.summary(), "estimate"),
+    ):
+        np.testing.assert_allclose(new["sd"], old["sd"] * 7 / np.r_[1, units, 1])
+        np.testing.assert_allclose(new[mean], old[mean] * 7 / np.r_[1, units, 1] + np.r_[3, np.zeros(6)])
+    assert scaled.draws["size"].dtype.kind == "i"
 
 
 def test_names_carry_through():
