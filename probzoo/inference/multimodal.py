@@ -99,11 +99,8 @@ class Tuning(NamedTuple):
     @classmethod
     def first(cls, descended: SAMCState, steps: np.ndarray, barrier: float, rng: np.random.Generator) -> Self:
         """From the walkers after their descent, less those that ended far above the best."""
-        positions, energies, dimensions = (
-            np.asarray(descended.position),
-            -descended.log_density,
-            steps.shape[1],
-        )
+        positions, energies = descended.position, -np.asarray(descended.log_density)
+        dimensions = positions.shape[1]
         near = energies < energies.min() + barrier + dimensions / 2
         step_sizes = np.median(steps[near], axis=0) / np.sqrt(dimensions)
         archive = rng.choice(positions[near], _ARCHIVE)
@@ -206,7 +203,7 @@ def _run_stages(
             tuning = tuning._replace(edges=_edges(late.energies, weights, barrier))
 
     theta = _with_gaps_filled(np.mean(averages[-_LEARNING_ROUNDS // 2 :], axis=0), reached)
-    kept, visits, accepted = [], np.zeros_like(state.visits), 0
+    kept, visits, accepted = list[Draws](), np.zeros_like(state.visits), 0
     while len(kept) < _KEPT_ROUNDS:
         state, draws, _ = advance(state.position)
         kept.append(draws)

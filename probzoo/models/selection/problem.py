@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import gammaln, softmax
 
 from probzoo.core.errors import InputError
-from probzoo.core.parameters import DEVIATION, LEVEL, SLOPE, Parameter, Units
+from probzoo.core.parameters import DEVIATION, LEVEL, SLOPE, Parameter, Units, distributions
 from probzoo.core.regression import Regression
 from probzoo.inference.resampling import thinned
 from probzoo.kernels.subset_regression import Design, Enumeration, inverse_roots
@@ -26,9 +26,7 @@ _LEAST_ROWS = 4  # with fewer, a prediction has no variance
 
 
 def _scale_prior(center: float, sd: float) -> Any:
-    from numpyro.distributions import LogUniform
-
-    return LogUniform(sd / PRIOR_REACH**2, (sd + abs(center)) * PRIOR_REACH)
+    return distributions().LogUniform(sd / PRIOR_REACH**2, (sd + abs(center)) * PRIOR_REACH)
 
 
 PARAMETERS = SIZE, INTERCEPT, COEFFICIENTS, SCALE = (
