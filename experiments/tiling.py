@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import probzoo as pz
-from probzoo.engines.genomics.calls import called_regions
-from probzoo.models.chip.simulation import Simulation
+from probzoo.engines.genomics.tracks import called_regions
+from probzoo.models.chip.model import Simulation
 
 
 def simulate(noise: float, seed: int, quick: bool) -> Simulation:

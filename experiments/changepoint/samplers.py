@@ -10,8 +10,8 @@ import probzoo as pz
 from experiments import wu_samplers as wu
 from experiments.changepoint import wu_example
 from experiments.pages import markdown
+from probzoo.engines.segments.solution import Changes, ChangeSpace
 from probzoo.inference import Partition
-from probzoo.models.changepoint.moves import Changes, ChangeSpace
 
 _LEAST, _MOST, _SLOTS = 7, 14, 16
 _PRINTED = {  # his mean for Pop-SAMC, on his own data, and the spread of each sampler
@@ -28,7 +28,7 @@ def run(quick: bool) -> dict[str, Any]:
     y = wu_example.draw()
     exact = pz.ChangePoint("exact", "flat").fit(y)
     with jax.enable_x64(True):
-        space = jax.device_put(ChangeSpace(exact._series.segments, 0.0))
+        space = jax.device_put(ChangeSpace(exact._series.segments))
 
         def start(key: jax.Array) -> Changes:
             return space.at(

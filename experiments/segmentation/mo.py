@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 import probzoo as pz
-from probzoo.models.segmentation.simulation import Simulation
+from probzoo.models.segmentation.model import Simulation
 
 CHANGES = ((200,), (800,), (350, 700), (200, 400, 600))
 PRIORS = {"centers": (2.0, 4.0), "spreads": (0.8, 1.0), "shapes": (2.5, 1.8), "scales": (1 / 1.6, 1.0)}

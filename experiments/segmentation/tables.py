@@ -8,7 +8,7 @@ import probzoo as pz
 from experiments.pages import markdown
 from experiments.processes import on_all_cores
 from experiments.segmentation import mo
-from probzoo.models.segmentation.simulation import Simulation
+from probzoo.models.segmentation.model import Simulation
 
 _COMPONENTS = (10, 20, 30, 40)
 _CHANCES = ((1, 1), (2, 1), (2, 2), (4, 1), (4, 2), (8, 4), (8, 8), (16, 8), (16, 16))  # in thousandths

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_MAD_TO_SD = 1.4826
+_MAD_TO_SD = 1.4826  # 1 / Phi^-1(3/4), which makes it the sd of a normal
 
 
 def robust_scale(deviations: np.ndarray) -> float:

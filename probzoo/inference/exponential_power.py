@@ -17,9 +17,9 @@ from scipy.special import gammaincc
 from probzoo.core.checks import jax_key
 from probzoo.core.running.scope import float64
 
-_STEPS, _BATCH, _JUDGED = 600, 128, 16_384
-_MOST_COMPONENTS = 4
-_LEAST_WIDTH = 0.3
+_STEPS, _BATCH, _JUDGED = 600, 128, 16_384  # time against noise; so many quantiles stand for the values
+_MOST_COMPONENTS = 4  # two for the null, and one for the effects on each side
+_LEAST_WIDTH = 0.3  # so that no component collapses on tied values
 # For each start, the quantiles at which its components lie, and their weights.
 _STARTS = (
     ((0.5, 1.0),),
@@ -54,9 +54,8 @@ class Mixture(NamedTuple):
 
 def fit_mixture(values: np.ndarray, rng: np.random.Generator) -> Mixture:
     """The best by BIC, of one to four components. The bulk of the values should have unit scale."""
-    shares, weights = np.array(
-        [[*start, *[(0.5, 0)] * (_MOST_COMPONENTS - len(start))] for start in _STARTS]
-    ).T
+    padded = [[*start, *[(0.5, 0)] * (_MOST_COMPONENTS - len(start))] for start in _STARTS]
+    shares, weights = np.array(padded).T
     used, centers = weights.T > 0, np.quantile(values, shares.T)
     starts = Mixture(np.log(weights.T + 1e-9), centers, np.zeros_like(centers), np.ones_like(centers))
     judged = np.quantile(values, (np.arange(_JUDGED) + 0.5) / _JUDGED, method="inverted_cdf")
@@ -80,15 +79,11 @@ def _approximate(starts: Mixture, used: Array, values: Array, picks: Array) -> t
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, _STEPS))
     batches = values[picks]
 
-    def climb(start: Mixture, used: Array) -> tuple[Mixture, Array]:
+    def ascend(start: Mixture, used: Array) -> tuple[Mixture, Array]:
         def mixture(point: Mixture) -> Mixture:
             weights = jax.nn.softmax(jnp.where(used, point.weights, -1e3))
-            return Mixture(
-                weights,
-                point.centers,
-                _LEAST_WIDTH + jnp.exp(point.widths),
-                0.8 + 1.7 * jax.nn.sigmoid(point.powers),
-            )
+            powers = 0.8 + 1.7 * jax.nn.sigmoid(point.powers)  # a little past Laplace's 1 and the normal's 2
+            return Mixture(weights, point.centers, _LEAST_WIDTH + jnp.exp(point.widths), powers)
 
         def step(state: tuple[Any, Any], batch: Array) -> tuple[Any, None]:
             slopes = jax.grad(lambda point: -mixture(point).log_density(batch).mean())(state[0])
@@ -98,4 +93,4 @@ def _approximate(starts: Mixture, used: Array, values: Array, picks: Array) -> t
         found = mixture(lax.scan(step, (start, optimiser.init(start)), batches)[0][0])
         return found, found.log_density(values).mean()
 
-    return jax.vmap(climb)(starts, used)
+    return jax.vmap(ascend)(starts, used)

@@ -4,15 +4,18 @@ With heights on a grid this is a hidden Markov model, so all sets of regions can
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr, ndtri
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from probzoo.kernels.special import NEVER
+
+Origins, Count, Uniforms = Int[Array, "probes"], Int[Array, ""], Float[Array, "room 3"]
 
 
 class Sums(NamedTuple):
@@ -48,9 +51,8 @@ class Levels(NamedTuple):
     def log_ratios(self, sums: Sums) -> Float[Array, "*regions levels"]:
         """The log likelihood of each level over that of the background."""
         sums = Sums(*(own[..., None] for own in sums))
-        return sums.log_likelihood(self.means, self.variances) - sums.log_likelihood(
-            self.baseline, self.variance
-        )
+        raised = sums.log_likelihood(self.means, self.variances)
+        return raised - sums.log_likelihood(self.baseline, self.variance)
 
 
 class Table(NamedTuple):
@@ -61,11 +63,7 @@ class Table(NamedTuple):
 
 
 def advance(
-    levels: Levels,
-    old: tuple[Array, Array, Array],
-    probe: Sums,
-    first: Array,
-    enter: Callable[[Array], Array],
+    levels: Levels, old: tuple[Array, ...], probe: Sums, first: Bool[Array, ""], enter: Callable[..., Array]
 ) -> tuple[Array, Array, Array]:
     """(totals at t - 1, totals at t, ending at t), one probe on. No region runs into a `first` probe.
 
@@ -77,7 +75,7 @@ def advance(
     return totals, jnp.logaddexp(totals, jax.nn.logsumexp(ending, -1)), ending
 
 
-def forward(levels: Levels, running: Sums, origins: Int[Array, "probes"]) -> Table:
+def forward(levels: Levels, running: Sums, origins: Origins) -> Table:
     """`origins` is the first probe of each probe's unbroken run."""
 
     def step(old: tuple[Array, Array, Array], own: tuple[Sums, Array]) -> tuple[Any, Table]:
@@ -89,13 +87,12 @@ def forward(levels: Levels, running: Sums, origins: Int[Array, "probes"]) -> Tab
 
 
 def draw_regions(
-    levels: Levels, table: Table, running: Sums, origins: Array, size: Array, uniforms: Float[Array, "room 3"]
-) -> tuple[Int[Array, "room"], Int[Array, "room"], Array]:
+    levels: Levels, table: Table, running: Sums, origins: Origins, size: Count, uniforms: Uniforms
+) -> tuple[Int[Array, "room"], Int[Array, "room"], Count]:
     """Starts, stops and their number, from right to left among `size` probes. Spare entries are zero.
 
     Both searches are bisections, so a draw costs O(regions log probes). A number above `room` voids the draw.
     """
-
     logs = jnp.log1p(-uniforms)
 
     def last_stop(limit: Array, count: Array) -> Array:
@@ -115,18 +112,16 @@ def draw_regions(
             return table.ending[start + 1, level] + rest >= table.ending[stop, level] + for_start
 
         start = _first_true(begun_by, origins[stop - 1], stop - 1)
-        starts, stops = (
-            lax.dynamic_update_index_in_dim(a, b, count, 0) for a, b in ((starts, start), (stops, stop))
-        )
+        put = partial(lax.dynamic_update_index_in_dim, index=count, axis=0)
+        starts, stops = put(starts, start), put(stops, stop)
         return starts, stops, count + 1, last_stop(start - (origins[start] != start), count + 1)
 
     none = jnp.zeros(len(logs), origins.dtype)
-    return lax.while_loop(lambda state: state[3] > 0, add, (none, none, none[0], last_stop(size, none[0])))[
-        :3
-    ]
+    first = none, none, none[0], last_stop(size, none[0])
+    return lax.while_loop(lambda state: state[3] > 0, add, first)[:3]
 
 
-def log_normal_mass(low: Array, high: Array) -> Array:
+def log_normal_mass(low: Float[Array, "*shape"], high: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log(Phi(high) - Phi(low)), far into either tail."""
     near, far = log_ndtr(jnp.minimum(high, -low)), log_ndtr(jnp.minimum(low, -high))
     return near + jnp.log(-jnp.expm1(far - near))
@@ -134,12 +129,9 @@ def log_normal_mass(low: Array, high: Array) -> Array:
 
 def truncated_normal_quantile(prob: Array, low: Array, high: Array) -> Array:
     """Or that of 1 - prob, whichever is the more precise."""
-    sign = jnp.where(low + high > 0, -1, 1)
-    log_below = jnp.logaddexp(log_ndtr(jnp.minimum(low, -high)), jnp.log(prob) + log_normal_mass(low, high))
-    below = jnp.exp(log_below)
-    return sign * jnp.clip(
-        jnp.where(below > 0, ndtri(below), jnp.inf), jnp.minimum(low, -high), jnp.minimum(high, -low)
-    )
+    sign, far, near = jnp.where(low + high > 0, -1, 1), jnp.minimum(low, -high), jnp.minimum(high, -low)
+    below = jnp.exp(jnp.logaddexp(log_ndtr(far), jnp.log(prob) + log_normal_mass(low, high)))
+    return sign * jnp.clip(jnp.where(below > 0, ndtri(below), jnp.inf), far, near)
 
 
 def _first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:

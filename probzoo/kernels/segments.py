@@ -1,75 +1,76 @@
-"""Normal segments, each with its mean and variance integrated out."""
+"""The conjugate update of a normal segment, and sums over the ways to cut a series into segments.
 
+Entry [s, t] of a `matrix` is m(s, t), the log marginal of one segment from bound s to bound t.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy  # its submodules load on first use
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-Bounds = Int[Any, "*#shape"] | int
+from probzoo.kernels import special
+
+Matrix, Row = Float[Array, "bounds bounds"], Float[Array, "bounds"]
 
 
-class Conditional(NamedTuple):
-    """variance ~ InverseGamma(shape, scale), and mean | variance ~ N(center, variance / count)."""
+class NormalInverseGamma(NamedTuple):
+    """variance ~ InverseGamma(shape, scale), and mean | variance ~ N(center, variance / count).
+
+    The fields are numbers, NumPy arrays or JAX arrays that broadcast together.
+    """
 
     center: Any
     count: Any
     shape: Any
     scale: Any
 
+    def updated(self, count: Any, average: Any, scatter: Any) -> "NormalInverseGamma":
+        """The posterior after `count` observations, whose squares about their average sum to `scatter`."""
+        gap, weight = average - self.center, count / (self.count + count)
+        scale = self.scale + (scatter + self.count * weight * gap**2) / 2
+        center = self.center + weight * gap
+        return NormalInverseGamma(center, self.count + count, self.shape + count / 2, scale)
 
-class Segments(NamedTuple):
-    """A series and its prior. The segment (s, t) holds y[s:t]. The methods take NumPy or JAX arrays."""
+    def log_normaliser(self, log_constant: Any = None) -> Any:
+        """log Z, for Z = Gamma(shape) / (sqrt(count) (2 pi scale)^shape). The data's marginal is Z' / Z.
 
-    # Running sums of y and y^2, then their rounding errors, so that late segments lose no precision.
-    sums: Float[Any, "bounds 4"]
-    log_constants: Float[Any, "lengths"]
-    prior: Conditional  # centred on zero; a flat prior on the mean has count 0, and its shape less 1/2
-    least_variance: Any
-    length: Any
+        A caller that has a table of `log_constant()` passes its entries.
+        """
+        log: Any = special.log if isinstance(self.scale, Array) else np.log
+        log_constant = self.log_constant() if log_constant is None else log_constant
+        return log_constant - self.shape * log(2 * math.pi * self.scale)
 
-    def conditional(self, starts: Bounds, ends: Bounds) -> Conditional:
-        """The posterior of each segment's parameters."""
-        xp = self.sums.__array_namespace__()
-        lengths, parts = xp.maximum(ends - starts, 1), self.sums[ends] - self.sums[starts]
-        total, squares = parts[..., 0] + parts[..., 2], parts[..., 1] + parts[..., 3]
-        average, count = total / lengths, lengths + self.prior.count
-        scatter = xp.maximum(squares - total * average, lengths * self.least_variance)
-        center = total / count
-        scale = self.prior.scale + (scatter + self.prior.count * center * average) / 2
-        return Conditional(center, count, self.prior.shape + lengths / 2, scale)
+    def log_constant(self) -> Any:
+        """The part of log Z that only the number of observations changes. In JAX, a shape is at least 1."""
+        if isinstance(self.shape, Array):
+            return special.log_gamma_over_root(self.shape, self.count)
+        return scipy.special.gammaln(self.shape) - np.log(self.count) / 2
 
-    def log_marginal(self, starts: Bounds, ends: Bounds) -> Float[Any, "*shape"]:
-        """log p(y[s:t]) = log_constants[t - s] - shape log(scale), and zero for an empty segment."""
-        xp = self.sums.__array_namespace__()
-        _, _, shape, scale = self.conditional(starts, ends)
-        return xp.where(ends > starts, self.log_constants[xp.abs(ends - starts)] - shape * xp.log(scale), 0)
-
-
-@jax.jit
-def segment_matrix(segments: Segments, bounds: Int[Array, "bounds"]) -> Float[Array, "bounds bounds"]:
-    """Entry [i, j] is the log marginal from bounds[i] to bounds[j], or minus infinity if that is empty."""
-    starts, ends = bounds[:, None], bounds[None, :]
-    return jnp.where(ends > starts, segments.log_marginal(starts, ends), -jnp.inf)
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A mean and a variance for each entry."""
+        variances = self.scale / rng.gamma(self.shape)
+        return rng.normal(self.center, np.sqrt(variances / self.count)), variances
 
 
 @jax.jit
-def extend(
-    matrix: Float[Array, "bounds bounds"], totals: Float[Array, "bounds"], bests: Float[Array, "bounds"]
-) -> tuple[Float[Array, "bounds"], Float[Array, "bounds"]]:
+def extend(matrix: Matrix, totals: Row, bests: Row) -> tuple[Row, Row]:
     """Add one segment: F'(t) = log sum_s exp(F(s) + m(s, t)), and the same with a maximum for the sum."""
     return jax.nn.logsumexp(totals[:, None] + matrix, axis=0), jnp.max(bests[:, None] + matrix, axis=0)
 
 
 @jax.jit
-def precede(matrix: Float[Array, "bounds bounds"], totals: Float[Array, "bounds"]) -> Float[Array, "bounds"]:
+def precede(matrix: Matrix, totals: Row) -> Row:
     """Put one segment in front: B'(s) = log sum_t exp(m(s, t) + B(t))."""
     return jax.nn.logsumexp(matrix + totals, axis=1)
 
 
 @jax.jit
-def sum_over_counts(matrix: Float[Array, "bounds bounds"], last: Array, log_odds: Array) -> Float[Array, ""]:
+def sum_over_counts(matrix: Matrix, last: Int[Array, ""], log_odds: Float[Array, ""]) -> Float[Array, ""]:
     """The log sum over all segmentations up to bound `last`, with the factor exp(log_odds) for a change."""
 
     def add(step: Array, totals: Array) -> Array:

@@ -5,7 +5,7 @@ import pytest
 
 import probzoo as pz
 from probzoo.engines.genomics.loci import chromosome_codes
-from probzoo.engines.genomics.normalisation import normalised
+from probzoo.engines.genomics.samples import normalised
 
 HELD = pz.Segmentation(
     centers=[0, 9], spreads=[1, 1], shapes=[3, 3], scales=[1, 1], transition=[[0.9, 0.1], [0.1, 0.9]]

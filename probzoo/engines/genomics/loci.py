@@ -12,7 +12,7 @@ from probzoo.core.errors import InputError
 from probzoo.core.labels import words_of
 from probzoo.core.schema import Group
 
-_LAST_POSITION = 2**50
+_LAST_POSITION = 2**50  # float64 holds whole numbers exactly up to 2^53
 _ROLES = {
     "chrom": r"chr|chrom|chromosome|contig|seqnames?|seqid",
     "position": r"pos|position|maploc|mapinfo|location|coordinate",
@@ -87,17 +87,7 @@ class Loci:
         return f" on {len(self.lengths):,} chromosomes" if len(self.lengths) > 1 else ""
 
 
-LOCI = Group(
-    Loci,
-    {
-        "names": "names",
-        "lengths": "lengths",
-        "starts": "starts",
-        "ends": "ends",
-        "of_rows": "of_rows",
-        "given_as": "given_as",
-    },
-)
+LOCI = Group(Loci, {name: name for name in ("names", "lengths", "starts", "ends", "of_rows", "given_as")})
 
 
 def role_of(name: object) -> str | None:
@@ -185,9 +175,8 @@ def _intervals(positions: Any, rows: int) -> tuple[np.ndarray, np.ndarray, str]:
     if (bad := ~((places >= 0) & (places < _LAST_POSITION)).all(1)).any():
         raise InputError(f"positions is missing, negative or too large at row {bad.argmax()}. Drop the row.")
     whole = np.round(places).astype(np.int64)
-    if np.abs(whole - places).max() > 1e-6 and len(np.unique(whole[:, 0])) < 0.9 * len(
-        np.unique(places[:, 0])
-    ):
+    rounded = np.abs(whole - places).max() > 1e-6  # a few chance ties are harmless, and many mean megabases
+    if rounded and len(np.unique(whole[:, 0])) < 0.9 * len(np.unique(places[:, 0])):
         raise InputError("positions has fractions that rounding would merge. Give it in bases.")
     starts, ends = whole[:, 0], whole[:, -1]
     if places.shape[1] == 1:

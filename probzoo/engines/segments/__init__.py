@@ -1,1 +1,1 @@
-"""Series that are cut into segments: their families, and the recursions over them."""
+"""Series cut into segments: segment families, and the exact and pruned recursions over them."""

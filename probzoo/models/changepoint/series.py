@@ -1,4 +1,4 @@
-"""A series without its gaps, in standard units, and with its prior."""
+"""The parameters, and a series without its gaps, in standard units and with its prior."""
 
 import math
 from dataclasses import dataclass
@@ -7,16 +7,33 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
 
 from probzoo.core.errors import InputError
-from probzoo.core.padding import bucket, pad
+from probzoo.core.parameters import LEVEL, VARIANCE, Parameter, Units, distributions
 from probzoo.core.sequences import Sequences, as_sequences
-from probzoo.kernels.segments import Conditional, Segments
+from probzoo.engines.segments.families import NormalFamily, Segments
+from probzoo.kernels.segments import NormalInverseGamma
 
-MAX_POINTS = 2_000_000
-_PRECISION = 1e-12
+MAX_POINTS = 2_000_000  # half of that takes 74 s and 1.3 GB in `changepoint.scaling`
+_PRECISION = 1e-12  # of the noise beside the largest step, which leaves it four of float64's digits
 _MAX_MAGNITUDE = 1e140  # variances are reported, and must not overflow
+# In units of the noise, with means about four times as far out as the data; and Wu's, on the data as given.
+PRIORS = {"conjugate": NormalInverseGamma(0, 1 / 16, 1.0, 1.0), "flat": NormalInverseGamma(0, 0.0, 0.0, 0.5)}
+
+
+def _variance_prior(prior: NormalInverseGamma) -> Any:
+    return distributions().InverseGamma(prior.shape if prior.count else prior.shape + 0.5, prior.scale)
+
+
+def _mean_prior(prior: NormalInverseGamma, sds: Any, flat_width: float) -> Any:
+    if prior.count:
+        return distributions().Normal(prior.center, sds / np.sqrt(prior.count))
+    return distributions().Uniform(prior.center - flat_width / 2, prior.center + flat_width / 2)
+
+
+COUNT, CHANGES = Parameter("count"), Parameter("changes", ("change",))
+MEANS = Parameter("means", ("segment",), "real", LEVEL, _mean_prior)
+VARIANCES = Parameter("variances", ("segment",), "positive", VARIANCE, _variance_prior)
 
 
 def as_series(y: Any) -> Sequences:
@@ -47,7 +64,7 @@ class Series:
     rows: np.ndarray
     center: float
     unit: float
-    prior: Conditional
+    prior: NormalInverseGamma
     least_variance: float
     expected_changes: float
 
@@ -57,68 +74,35 @@ class Series:
         center = float(np.median(y[rows]))
         values = y[rows] - center
         if prior == "flat":
-            return cls(values, rows, center, 1.0, Conditional(0, 0.0, 0.0, 0.5), 0.0, expected_changes)
+            return cls(values, rows, center, 1.0, PRIORS[prior], 0.0, expected_changes)
         unit = _noise_scale(values)
         _refuse_wild_values(y, rows, values)
         values = values / unit
-        # Means may lie about four times as far from the centre as the data do.
-        count = 1 / (16 * max(float(np.mean(values**2)), 1))
-        conjugate = Conditional(0, count, 1.0, 1.0)
+        conjugate = PRIORS[prior]._replace(count=PRIORS[prior].count / max(float(np.mean(values**2)), 1))
         return cls(values, rows, center, unit, conjugate, _rounding_variance(values), expected_changes)
 
     @classmethod
     def given(cls, y: np.ndarray, center: float, unit: float, prior: list[float], **rest: float) -> Self:
         rows = np.flatnonzero(~np.isnan(y))
-        return cls((y[rows] - center) / unit, rows, center, unit, Conditional(*prior), **rest)
+        return cls((y[rows] - center) / unit, rows, center, unit, NormalInverseGamma(*prior), **rest)
 
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def units(self) -> Units:
+        return Units(self.center, self.unit)
+
+    @cached_property
+    def family(self) -> NormalFamily:
+        return NormalFamily.of(self.prior, self.least_variance, len(self))
+
     @cached_property
     def segments(self) -> Segments:
-        terms = np.zeros((2, len(self) + 1))
-        terms[:, 1:] = self.values, self.values**2
-        sums = terms.cumsum(1)
-        errors = (terms - np.diff(sums, prepend=0)).cumsum(1)
-        size = bucket(len(self) + 1)
-        table = np.ascontiguousarray(pad(np.vstack([sums, errors]), size, 0).T)
-        return Segments(table, self._log_constants(size), self.prior, self.least_variance, len(self))
+        return Segments.of(self.family, self.values, self.expected_changes)
 
-    def log_prior(self, counts: Any) -> Any:
-        """Of one set of k changes, up to a constant: k log(lambda) + log (n - 1 - k)! - log (n - 1)!.
-
-        So k is Poisson, and the sets of one size are equally likely.
-        """
-        return counts * math.log(self.expected_changes) + gammaln(len(self) - counts) - gammaln(len(self))
-
-    def log_odds(self, count: float = 0) -> float:
-        """What one more change adds to `log_prior`."""
-        return math.log(self.expected_changes / max(len(self) - 1 - count, 1))
-
-    def bounds(self, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The starts and the ends of the segments. Unused slots, which hold n, give empty segments."""
-        zeros = np.zeros((*changes.shape[:-1], 1), changes.dtype)
-        return np.concatenate([zeros, changes], -1), np.concatenate([changes, zeros + len(self)], -1)
-
-    def score(self, changes: np.ndarray) -> Any:
-        """The log posterior, up to a constant."""
-        log_likelihood = self.segments.log_marginal(*self.bounds(changes)).sum(-1)
-        return log_likelihood + self.log_prior(np.count_nonzero(changes < len(self), axis=-1))
-
-    def posterior(self, changes: np.ndarray) -> Conditional:
-        """Of each segment's mean and variance, in the user's units."""
-        center, count, shape, scale = self.segments.conditional(*self.bounds(changes))
-        return Conditional(self.center + self.unit * center, count, shape, scale * self.unit**2)
-
-    def _log_constants(self, size: int) -> np.ndarray:
-        _, count, shape, scale = self.prior
-        lengths = np.maximum(np.arange(size), 1)
-        of_mean = math.log(count if count else 2 * math.pi) / 2
-        alpha = shape if count else shape + 0.5
-        by_length = (
-            gammaln(shape + lengths / 2) - (np.log(lengths + count) + lengths * math.log(2 * math.pi)) / 2
-        )
-        return alpha * math.log(scale) - gammaln(alpha) + of_mean + by_length
+    def posterior(self, changes: np.ndarray) -> NormalInverseGamma:
+        return self.family.posterior(*self.segments.sums(*self.segments.bounds(changes)))
 
 
 def _noise_scale(values: np.ndarray) -> float:
@@ -126,12 +110,9 @@ def _noise_scale(values: np.ndarray) -> float:
     steps = np.abs(np.diff(values))
     if not (moved := steps[steps > 0]).size:
         return 1.0
-    robust = np.median(moved) / (0.6745 * math.sqrt(2))
-    largest = moved.max()
-    # The floor keeps the sums of squares within the precision of a float.
-    return float(
-        max(min(robust, largest * np.sqrt(np.mean((steps / largest) ** 2) / 2)), largest * _PRECISION)
-    )
+    robust, largest = np.median(moved) / (0.6745 * math.sqrt(2)), moved.max()  # 0.6745 is the median of |Z|
+    plain = largest * np.sqrt(np.mean((steps / largest) ** 2) / 2)
+    return float(max(min(robust, plain), largest * _PRECISION))
 
 
 def _refuse_wild_values(y: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""The differences between treatment and control as the sampler takes them, and the priors that they set."""
+"""The parameters, the differences as the sampler takes them, and the priors that those set."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
@@ -9,20 +9,34 @@ from scipy.special import gammaincc
 
 from probzoo.core.errors import InputError
 from probzoo.core.noise import robust_scale
-from probzoo.core.schema import Group
+from probzoo.core.parameters import LEVEL, VARIANCE, Parameter, Units, distributions
 from probzoo.engines.genomics.loci import Loci
-from probzoo.engines.genomics.replicates import Replicates
+from probzoo.engines.genomics.samples import Replicates
 from probzoo.kernels.regions import Levels
 
 if TYPE_CHECKING:
     from probzoo.models.chip.model import BoundRegions
 
-LEAST_PROBES, MAX_PROBES = 5, 5_000_000
-# The shape and the scale of inverse gammas, in units of the noise.
+LEAST_PROBES, MAX_PROBES = 5, 5_000_000  # enough for a median; and a proposal's table of 1.6 GB or more
+# The shape and the scale of inverse gammas, in units of the noise: a vague one, and one with a mean of 2.
 BACKGROUND_PRIOR, REGION_PRIOR = (0.05, 0.05), (2.0, 2.0)
-_VARIANCE_RANGE = (0.25, 32.0)  # of a grid over the second
-_LEAST_GAP, _GAP_SPACINGS = 1000, 5
-_MAX_RANGE = 1e5
+_VARIANCE_RANGE = (0.25, 32.0)  # of a grid over the second, of which it holds 99.5%
+_FLAT = 100  # the sd, in units of the noise, that stands in NumPyro for the baseline's flat prior
+_LEAST_GAP, _GAP_SPACINGS = 1000, 5  # in bases, as wide as Wu's widest peaks; and more on a sparse array
+_MAX_RANGE = 1e5  # in units of the noise; running sums of such squares leave the noise six digits
+
+
+def _baseline_prior(units: Units) -> Any:
+    return distributions().Normal(units.center, _FLAT * units.response)
+
+
+def _variance_prior(units: Units) -> Any:
+    return distributions().InverseGamma(BACKGROUND_PRIOR[0], NOISE.to_user(BACKGROUND_PRIOR[1], units))
+
+
+BASELINE = Parameter("baseline", (), "real", LEVEL, _baseline_prior)
+NOISE = Parameter("variance", (), "positive", VARIANCE, _variance_prior)
+PARAMETERS = BASELINE, NOISE, Parameter("count"), Parameter("bound_probes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +82,29 @@ class Probes:
         return cls(known, values, weights[known], origins, center, unit, heights)
 
     @property
+    def units(self) -> Units:
+        return Units(self.center, self.unit)
+
+    @property
+    def differences(self) -> np.ndarray:
+        return BASELINE.to_user(self.values, self.units)
+
+    @property
+    def firsts(self) -> np.ndarray:
+        return self.origins == np.arange(len(self))
+
+    @property
     def run_stops(self) -> np.ndarray:
         """The probe after the last of each probe's unbroken run."""
         return np.searchsorted(self.origins, self.origins, "right")
 
-    def spread(self, values: np.ndarray, loci: int) -> np.ndarray:
+    def at_loci(self, values: np.ndarray, loci: int) -> np.ndarray:
         """From probes to all loci. One without data takes the lesser value of the probes to either side."""
         after = np.searchsorted(self.loci, np.arange(loci))
         joined = np.where(self.origins[1:] == self.origins[:-1], np.minimum(values[1:], values[:-1]), 0)
-        spread = np.r_[0, joined, 0][after]
-        spread[self.loci] = values
-        return spread
+        filled = np.r_[0, joined, 0][after]
+        filled[self.loci] = values
+        return filled
 
 
 def grid(
@@ -93,17 +119,3 @@ def grid(
     means, variances = jnp.meshgrid(baseline + (edges[1:] + edges[:-1]) / 2, jnp.array(own))
     priors = jnp.outer(shares, jnp.diff(edges)).ravel() / (heights[1] - heights[0])
     return Levels(baseline, variance, means.ravel(), variances.ravel(), jnp.log(priors))
-
-
-PROBES = Group(
-    Probes,
-    {
-        "loci": "loci",
-        "values": "values",
-        "weights": "weights",
-        "origins": "origins",
-        "center": "center",
-        "unit": "unit",
-        "heights": "heights",
-    },
-)

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, softmax
 
 import probzoo as pz
-from probzoo.kernels.segment_filter import BLOCK, filter_starts
+from probzoo.engines.segments.particles import CHUNK, filter_starts
 from probzoo.models.changepoint.series import Series
 
 SHORT = np.array([0.3, -0.4, 0.1, 2.9, 3.6, 2.2, 3.1, -1.0, 0.8])
@@ -68,7 +68,9 @@ def test_exact_draws_follow_the_enumerated_posterior():
 
 @pytest.mark.filterwarnings("ignore:The limit")
 @pytest.mark.parametrize("method", SAMPLERS)
-@pytest.mark.parametrize(("length", "most"), [(9, None), (240, None), (240, 2)])
+@pytest.mark.parametrize(
+    ("length", "most"), [(9, None), pytest.param(240, None, marks=pytest.mark.slow), (240, 2)]
+)
 def test_samplers_agree_with_exact(method, length, most):
     y = (
         SHORT
@@ -86,6 +88,7 @@ def test_the_filter_agrees_with_exact_where_it_has_to_thin():
     y = pz.ChangePoint().simulate(4000, changes=[1500, 1520, 3000], means=[0, 2, 0, 0.2]).y
     exact, fit = pz.ChangePoint("exact").fit(y), pz.ChangePoint().fit(y)
     assert fit.method == "particle"
+    # Five times the Monte Carlo error of 0.004 at which the samplers stop.
     assert difference(fit.count_probs, exact.count_probs) < 0.02
     assert difference(fit.change_probs, exact.change_probs) < 0.02
     np.testing.assert_array_equal(fit.changes, exact.changes)
@@ -93,9 +96,9 @@ def test_the_filter_agrees_with_exact_where_it_has_to_thin():
 
 @pytest.mark.usefixtures("x64")
 def test_thinning_keeps_the_weight_of_old_starts_on_average():
-    rng, length, runs = np.random.default_rng(0), 24 * BLOCK, 20
+    rng, length, runs = np.random.default_rng(0), 24 * CHUNK, 20
     series = Series.of(rng.standard_normal(length), "conjugate", 1)
-    segments, log_odds, exact = series.segments, series.log_odds(), np.zeros(length)
+    segments, log_odds, exact = series.segments, series.segments.log_odds(), np.zeros(length)
     for end in range(1, length):
         exact[end] = log_odds + logsumexp(exact[:end] + segments.log_marginal(np.arange(end), end))
 
@@ -103,8 +106,8 @@ def test_thinning_keeps_the_weight_of_old_starts_on_average():
         chosen = (starts > 500) & (starts < 2000)
         return logsumexp((log_weights + segments.log_marginal(starts, length))[chosen])
 
-    blocks = [jax.device_get(filter_starts(segments, log_odds, rng.random(24))) for _ in range(runs)]
-    kept = np.array([in_the_middle(block.starts[-1], block.log_weights[-1]) for block in blocks])
+    chunks = [jax.device_get(filter_starts(segments, log_odds, rng.random(24))) for _ in range(runs)]
+    kept = np.array([in_the_middle(chunk.starts[-1], chunk.log_weights[-1]) for chunk in chunks])
     ratios = np.exp(kept - in_the_middle(np.arange(length), exact))
     assert ratios.mean() == pytest.approx(1, abs=4.5 * ratios.std(ddof=1) / np.sqrt(runs))
 
@@ -141,6 +144,7 @@ def test_intervals_cover_the_truth():
     np.testing.assert_allclose(np.mean(hits, axis=0), 0.95, atol=3.5 * np.sqrt(0.95 * 0.05 / 150))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The limit")
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("prior", ["conjugate", "flat"])
@@ -160,6 +164,14 @@ def test_nuts_on_the_numpyro_function_agrees(prior):
         ours = posterior.draws[name]
         error = ours.std((0, 1)) * np.sqrt(1 / 4000 + 1 / effective_sample_size(theirs))
         np.testing.assert_array_less(np.abs(theirs.mean((0, 1)) - ours.mean((0, 1))), 4.5 * error)
+
+
+@pytest.mark.filterwarnings("ignore:The limit")
+@pytest.mark.parametrize("prior", ["conjugate", "flat"])
+def test_the_tables_level_is_that_of_the_draws(prior):
+    model = pz.ChangePoint(prior=prior, max_changes=1)
+    posterior = model.sample(model.simulate(60, means=[0, 2.5], variances=[1, 2]).y)
+    # The draws are taken at the middles of the fitted segments, which may lie a row or two from these.
     np.testing.assert_allclose(
         posterior.table()["mean"].iloc[[15, 45]], posterior.draws["means"].mean((0, 1)), atol=0.02
     )

@@ -73,7 +73,6 @@ def windows_of(z):
     return z @ near >= 2
 
 
-@pytest.mark.interface
 @pytest.mark.parametrize("fixed_proposal", [False, True])
 def test_sampler_matches_enumeration(fixed_proposal, monkeypatch):
     monkeypatch.setattr(sampling, "_AFRESH_UP_TO", 0 if fixed_proposal else 128)
@@ -85,7 +84,7 @@ def test_sampler_matches_enumeration(fixed_proposal, monkeypatch):
     found = np.dstack([z.reshape(4, -1, 12), draws["count"], draws["baseline"], np.log(draws["variance"])])
     errors = found.std((0, 1)) / np.sqrt(effective_sample_size(found))
     expected = [*probs @ INDICATORS, probs @ counts, baseline, log_variance]
-    assert (np.abs(found.mean((0, 1)) - expected) < 4 * errors + 1e-3).all()
+    assert (np.abs(found.mean((0, 1)) - expected) < 4 * errors + 1e-3).all()  # the last is for the grid
     assert errors[:12].max() < 0.015
 
 
@@ -98,7 +97,7 @@ def test_a_variance_for_each_region_matches_enumeration():
     kept = z.sum(1) <= 9
     found = ((z - probs @ INDICATORS / probs.sum()) * kept[:, None]).reshape(4, -1, 12)
     errors = found.std((0, 1)) / np.sqrt(effective_sample_size(found))
-    assert (np.abs(found.mean((0, 1))) < 4 * errors + 2e-3).all()
+    assert (np.abs(found.mean((0, 1))) < 4 * errors + 2e-3).all()  # the last is for the grid
     assert errors.max() < 0.015
 
     last, y = posterior.regions(3, 7999), posterior._observed()[1]
@@ -118,6 +117,7 @@ def test_numpyro_density_matches_enumeration(variances, x64):
     site = handlers.trace(model).get_trace(TREATMENT, None, POSITIONS)["y"]
     logs = log_likelihoods(np.array([0.1]), np.array([0.3]), variances == "region")[:, 0]
     expected = logsumexp(logs + LOG_PRIORS) - logsumexp(LOG_PRIORS)
+    # Both sides integrate on grids, and those over a region's variance are the coarser.
     assert jax.jit(site["fn"].log_prob)(site["value"]) == pytest.approx(
         expected, abs=0.002 if variances == "shared" else 0.03
     )

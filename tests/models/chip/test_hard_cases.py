@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import probzoo as pz
-from probzoo.engines.genomics.calls import called_regions
+from probzoo.engines.genomics.tracks import called_regions
 
 POSITIONS = 1 + 35 * np.arange(250)
 

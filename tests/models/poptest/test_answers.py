@@ -10,7 +10,7 @@ from scipy import stats
 import probzoo as pz
 from probzoo.inference.exponential_power import fit_mixture
 from probzoo.models.poptest import fdr
-from probzoo.models.poptest.scoring import kernel_scores
+from probzoo.models.poptest.scores import kernel_scores
 
 
 def direct_scores(smoothed, treatments):
@@ -46,7 +46,7 @@ def test_gene_scores_follow_the_formulas(samples):
     expected = direct_scores((weights[..., None] * values[near]).sum(1) / weights.sum(1, keepdims=True), 3)
     found, known = pz.PopulationTest().fit(values[:, :3], values[:, 3:]).scores, ~np.isnan(expected)
     assert known.mean() > 0.5
-    np.testing.assert_allclose(found[known], expected[known], atol=0.03)
+    np.testing.assert_allclose(found[known], expected[known], atol=0.03)  # the kernel estimate is binned
 
 
 def test_probe_scores_follow_the_formulas_and_stop_at_chromosomes():
@@ -77,7 +77,7 @@ def test_far_tails_do_not_tie():
 @pytest.mark.parametrize("alternative", ["greater", "less"])
 def test_one_sided_q_values_are_storeys(alternative):
     scores = np.random.default_rng(0).normal(size=200) + 3 * np.resize([0, 0, 0, 1, -1], 200)
-    p_values, q_values, _ = fdr.verdict(
+    p_values, q_values, _ = fdr.significance(
         scores, lambda side, cutoffs: stats.norm.sf(cutoffs), 0.7, alternative
     )
     np.testing.assert_allclose(p_values, stats.norm.sf(scores if alternative == "greater" else -scores))
@@ -86,12 +86,16 @@ def test_one_sided_q_values_are_storeys(alternative):
 
 def test_two_sided_test_pays_for_both_sides_while_calls_are_few():
     scores = np.append(stats.norm.ppf(np.linspace(0.01, 0.99, 199)), -4.5)
-    p_values, q_values, _ = fdr.verdict(scores, lambda side, cutoffs: stats.norm.sf(cutoffs), 1, "two-sided")
+    p_values, q_values, _ = fdr.significance(
+        scores, lambda side, cutoffs: stats.norm.sf(cutoffs), 1, "two-sided"
+    )
     np.testing.assert_allclose(p_values, 2 * stats.norm.sf(np.abs(scores)))
     assert q_values[-1] == pytest.approx(200 * p_values[-1])
 
 
-@pytest.mark.parametrize(("baselines", "least_sensitivity"), [(1, 0.88), (20, 0.75)])
+@pytest.mark.parametrize(
+    ("baselines", "least_sensitivity"), [(1, 0.88), pytest.param(20, 0.75, marks=pytest.mark.slow)]
+)
 def test_false_discovery_rate_is_held(baselines, least_sensitivity):
     model, rates, sensitivities, null_calls = pz.PopulationTest(), [], [], []
     for seed in range(12):
@@ -132,6 +136,7 @@ def test_one_sample_in_each_group_finds_strong_effects_on_both_sides():
     assert fit.null_share == pytest.approx(2800 / 3000, abs=0.02)
 
 
+@pytest.mark.slow
 def test_nuts_on_the_numpyro_model_agrees_on_the_share_without_an_effect():
     treatment, control, _ = pz.PopulationTest().simulate(400, changed=100, shift=4)
     sampler = MCMC(
@@ -159,5 +164,5 @@ def test_hiv_controls_rank_first_and_are_called(normalise, shared_data):
 
 def test_scores_above_the_whole_null_still_have_a_cluster_above_them():
     scores, null = np.append(np.linspace(-2, 2, 99), 9), np.linspace(-2, 2, 189)
-    verdict = fdr.by_permutation(scores, null, np.zeros(189, int), 11, "greater")
-    assert verdict.p_values[-1] == pytest.approx(11 / 200)
+    found = fdr.by_permutation(scores, null, np.zeros(189, int), 11, "greater")
+    assert found.p_values[-1] == pytest.approx(11 / 200)

@@ -13,10 +13,9 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import probzoo as pz
-from probzoo.models.segmentation import passes
-from probzoo.models.segmentation.maximisation import maximise, score
+from probzoo.engines.segments import bcmix
+from probzoo.models.segmentation.estimation import Problem
 from probzoo.models.segmentation.parameters import Hyperparameters
-from probzoo.models.segmentation.problem import Problem
 from probzoo.models.segmentation.track import as_placed
 
 TINY = {
@@ -54,8 +53,9 @@ def enumerated():
     return paths, np.array(logs), np.array(moments)
 
 
-@pytest.mark.interface
-@pytest.mark.parametrize(("method", "tolerance"), [("exact", 1e-8), ("bcmix", 1e-5)])
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [("exact", 1e-8), ("bcmix", 1e-5)]
+)  # its history is float32
 def test_smoother_equals_enumeration(method, tolerance):
     paths, logs, moments = enumerated()
     weights = np.exp(logs - logsumexp(logs))
@@ -108,7 +108,7 @@ def test_bcmix_is_close_to_exact_across_chunks_and_when_memory_runs_out(monkeypa
     assert 0 < np.abs(bounded.mean - exact.mean).mean() < 0.01
     assert np.abs(bounded.state_probs - exact.state_probs).mean() < 0.01
     assert exact.log_likelihood - 1 < bounded.log_likelihood < exact.log_likelihood
-    monkeypatch.setattr(passes, "_HISTORY_BYTES", 200_000)
+    monkeypatch.setattr(bcmix, "_HISTORY_BYTES", 200_000)
     np.testing.assert_array_equal(pz.Segmentation(components=20, **MO).fit(y).mean, bounded.mean)
     # Moving the chunks' ends must change nothing.
     shifted = pz.Segmentation(method="exact", **MO).fit([y[:100], y])
@@ -120,27 +120,27 @@ def test_bcmix_is_close_to_exact_across_chunks_and_when_memory_runs_out(monkeypa
 def test_exact_em_climbs_to_where_the_likelihood_is_flat(held, x64):
     model = pz.Segmentation(method="exact", **{name: TINY[name] for name in held})
     fit = model.fit(pz.Segmentation(**MO | {"transition": [[0.9, 0.1], [0.1, 0.9]]}).simulate([70, 60]).y)
-    problem = Problem.of(model, fit._data, fit._loci, robust=False)
-    coordinates = problem.coordinates(problem.track)
+    ((part, fitted),) = Problem.of(model, fit._data, fit._loci, robust=False).with_parts(fit._hyper)
+    coordinates = part.coordinates
 
     def objective(point):
         hyper = coordinates.hyperparameters(point)
-        return passes.Pass(problem.track, hyper, None).log_likelihood + coordinates.log_prior(hyper)
+        return part.track.forward(hyper, None).log_likelihood + coordinates.log_prior(hyper)
 
     def slopes(point):
         return (
             np.array([objective(point + h) - objective(point - h) for h in 1e-5 * np.eye(len(point))]) / 2e-5
         )
 
-    best = coordinates.point(problem.to_parts(fit._hyper)[0])
+    best = coordinates.point(fitted)
     assert np.abs(slopes(best)).max() < 0.1
     point = best + 0.3
     for step in range(4):
         hyper = coordinates.hyperparameters(point)
-        sums = passes.Pass(problem.track, hyper, None).expected()
+        sums = part.track.forward(hyper, None).expected()
         if not step:
-            np.testing.assert_allclose(score(hyper, sums, coordinates), slopes(point), atol=1e-4)
-        point, old = coordinates.point(maximise(hyper, sums, coordinates)), point
+            np.testing.assert_allclose(coordinates.score(hyper, sums), slopes(point), atol=1e-4)
+        point, old = coordinates.point(coordinates.maximise(hyper, sums)), point
         assert objective(old) < objective(point) < objective(best) + 1e-3
     for name in held:
         np.testing.assert_allclose(getattr(fit, name), TINY[name], atol=1e-12)
@@ -194,8 +194,9 @@ def test_coriell_line_has_its_gain_and_its_loss(shared_data):
 
 def test_the_newest_starts_are_always_kept(x64):
     data = as_placed(pz.Segmentation(**MO).simulate(200).y, None, None, ())
-    problem = Problem.of(pz.Segmentation(components=20, newest=18, **MO), *data, robust=False)
-    hyper = Hyperparameters(**problem.coordinates(problem.track).held)
-    _, history, _, _ = next(passes.Pass(problem.track, hyper, problem.budget, ("lengths",)).backwards())
-    lengths = np.sort(history.fields[0][30:200], axis=1)
+    (part,) = Problem.of(pz.Segmentation(components=20, newest=18, **MO), *data, robust=False).parts
+    forward = part.track.forward(
+        Hyperparameters(**part.coordinates.held), part.pruning, bcmix.record_for_draws
+    )
+    lengths = np.sort(next(forward.backwards())[1].recorded[-1][30:200], axis=1)
     assert (lengths[:, :19] == np.arange(1, 20)[:, None]).all()

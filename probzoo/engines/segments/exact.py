@@ -3,16 +3,17 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from probzoo.core.padding import bucket, pad
-from probzoo.kernels.segments import extend, precede, segment_matrix, sum_over_counts
-from probzoo.models.changepoint.series import Series
+from probzoo.engines.segments.families import Segments
+from probzoo.kernels.segments import extend, precede, sum_over_counts
 
-MAX_POINTS = 10_000
+MAX_POINTS = 10_000  # the matrix of segments then takes 1.2 GB
 _ALL_COUNTS = 32  # so short a series is never cut off
-_NEGLIGIBLE = 1e-12
+_UNFOUND, _NEGLIGIBLE = 1e-6, 1e-12  # the mass of all counts not reached, and of the last one that was
 
 
 class Exact:
@@ -22,16 +23,16 @@ class Exact:
     """
 
     def __init__(
-        self, series: Series, most: int, tick: Callable[[], object], candidates: np.ndarray | None = None
+        self, segments: Segments, most: int, tick: Callable[[], object], candidates: np.ndarray | None = None
     ) -> None:
-        self._series = series
-        self._bounds = np.arange(len(series) + 1) if candidates is None else np.r_[0, candidates, len(series)]
+        candidates = np.arange(1, segments.length) if candidates is None else candidates
+        self._bounds = np.r_[0, candidates, segments.length]
         self._last = last = len(self._bounds) - 1
-        self._device_matrix = segment_matrix(series.segments, pad(self._bounds, bucket(last + 1), 0))
+        self._device_matrix = _matrix(segments, pad(self._bounds, bucket(last + 1), 0))
         self._matrix = np.asarray(self._device_matrix)
 
         # The sum over every count, under nearly the same prior, tells how much mass is still to come.
-        log_odds = series.log_odds()
+        log_odds = segments.log_odds()
         whole = float(sum_over_counts(self._device_matrix, last, log_odds))
         totals, bests, found = [self._matrix[0]], [self._matrix[0]], 0.0
         for count in range(min(most, last - 1) + 1):
@@ -39,10 +40,10 @@ class Exact:
                 total, best = jax.device_get(extend(self._device_matrix, totals[-1], bests[-1]))
                 totals, bests = [*totals, total], [*bests, best]
             found += np.exp(totals[-1][last] + count * log_odds - whole)
-            self._log_priors = series.log_prior(np.arange(count + 1))
+            self._log_priors = segments.log_prior(np.arange(count + 1))
             self.count_probs = softmax([total[last] for total in totals] + self._log_priors)
             tick()
-            if last > _ALL_COUNTS and found > 1 - 1e-6 and self.count_probs[-1] < _NEGLIGIBLE:
+            if last > _ALL_COUNTS and found > 1 - _UNFOUND and self.count_probs[-1] < _NEGLIGIBLE:
                 break
         self._totals, self._bests = np.array(totals), np.array(bests)
         self.beyond_limit = 1 - found if count == most < last - 1 else 0.0
@@ -76,3 +77,9 @@ class Exact:
                 probs = softmax(self._totals[count - 1, :end] + self._matrix[:end, end])
                 changes[same, count - 1] = rng.choice(end, len(same), p=probs)
         return self._bounds[changes]
+
+
+@jax.jit
+def _matrix(segments: Segments, bounds: jax.Array) -> jax.Array:
+    starts, ends = bounds[:, None], bounds[None, :]
+    return jnp.where(ends > starts, segments.log_marginal(starts, ends), -jnp.inf)
