@@ -114,10 +114,11 @@ def test_printed_digits_follow_the_interval(row, text):
 @pytest.mark.interface
 def test_installed_command_reads_standard_input_and_caches_its_code():
     script, text = Path(sys.executable).with_name("probzoo"), "\n".join(map(str, Y))
-    finished = subprocess.run([script, "hmm", "-"], input=text, capture_output=True, text=True)
+    own = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    finished = subprocess.run([script, "hmm", "-"], input=text, capture_output=True, text=True, env=own)
     assert (finished.returncode, finished.stderr) == (0, "")
     assert "2 states, 200 points" in finished.stdout
-    assert any(Path(os.environ["XDG_CACHE_HOME"], "probzoo").glob("*smooth*"))
+    assert any(Path(os.environ["XDG_CACHE_HOME"], "probzoo").glob("jit_*"))
 
 
 def test_demo_recovers_the_simulated_molecule(command):

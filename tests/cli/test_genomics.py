@@ -38,12 +38,12 @@ def test_chip_takes_a_table_or_a_track_for_each_sample(command):
         Path(f"{name}.wig").write_text(
             "variableStep chrom=chr21\n" + table[name].to_csv(sep=" ", header=False)
         )
-    code, out, err = command("chip table.csv --draws 300 --out first")
+    code, out, err = command("chip table.csv --draws 300 --chains 2 --out first")
     assert code == 0
     assert "Treatment: ip_1; Control: control_1" in out
     assert "chrUn" in err
-    assert command("chip table.csv --draws 300 --out first --chrom-name chr21")[::2] == (0, "")
-    assert command("chip control_1.wig ip_1.wig --draws 300 --out second --sample")[::2] == (0, "")
+    assert command("chip table.csv --draws 300 --chains 2 --out first --chrom-name chr21")[::2] == (0, "")
+    assert command("chip control_1.wig ip_1.wig --draws 300 --chains 2 --out second --sample")[::2] == (0, "")
     for name in ("regions.bed", "window_prob.bedGraph"):
         assert Path("first", name).read_text() == Path("second", name).read_text() != ""
     assert json.loads(Path("first/summary.json").read_text())["regions"][0]["probability"] > 0.9

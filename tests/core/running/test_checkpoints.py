@@ -5,7 +5,6 @@ import signal
 import sqlite3
 import subprocess
 import sys
-import time
 from contextlib import closing
 
 import numpy as np
@@ -19,12 +18,15 @@ from probzoo.datasets import _path_of
 from tests.zoo import assert_resumes, assert_same
 
 Y = pz.HMM().simulate(200).y
-# It saves every step, and hears Ctrl-C even as a background job, which a shell starts deaf to it.
+# It saves every step, and sends itself a signal inside the fifth transaction, where `_packed` is called for
+# the tenth time. It hears Ctrl-C even as a background job, which a shell starts deaf to it.
 MAIN = """
-import signal
+import itertools, signal, sys
 from probzoo.cli import main
 from probzoo.core.running import checkpoints
 checkpoints._LEAST_SECONDS, checkpoints._SHARE_OF_TIME = 0, float("inf")
+stop, packed, calls = int(sys.argv.pop(1)), checkpoints._packed, itertools.count(1)
+checkpoints._packed = lambda arrays: signal.raise_signal(stop) if next(calls) == 10 else packed(arrays)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main()
 """
@@ -39,21 +41,19 @@ def sample(path, y=Y, model=None, **options):
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_command_resumes_to_the_same_draws(stop, tmp_path):
     path, out = tmp_path / "run.checkpoint", tmp_path / "out"
-    command = ["hmm", str(_path_of("hopping")), "--column", "extension_nm", "--states", "3", "--sample"]
-    command += ["--draws", "3000", "--chains", "2", "--out", str(out)]
+    np.savetxt(data := tmp_path / "trace.txt", Y)
+    command = ["hmm", str(data), "--sample", "--draws", "300", "--chains", "2", "--out", str(out)]
+    command += ["--warmup", "50"]
     assert run(command) == 0
     earlier = {file.name: file.read_bytes() for file in out.iterdir()}
     unbroken = pz.load(out / "fit.nc")
 
     command += ["--checkpoint", str(path)]
-    with subprocess.Popen([sys.executable, "-c", MAIN, *command], stderr=subprocess.DEVNULL) as process:
-        while process.poll() is None and not (path.exists() and path.stat().st_size > 80_000):
-            time.sleep(0.005)
-        process.send_signal(stop)
+    process = subprocess.run([sys.executable, "-c", MAIN, str(int(stop)), *command], capture_output=True)
     assert process.returncode == (130 if stop == signal.SIGINT else -stop)
     assert {file.name: file.read_bytes() for file in out.iterdir()} == earlier
     with closing(sqlite3.connect(path)) as file:
-        assert 2 < file.execute("SELECT count(*) FROM steps").fetchone()[0] < 3000 / 25
+        assert 2 < file.execute("SELECT count(*) FROM steps").fetchone()[0] < 300 / 25
     (out / "fit.nc").unlink()
     assert run(command) == 0
     assert_same(pz.load(out / "fit.nc"), unbroken)

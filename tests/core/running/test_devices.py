@@ -10,15 +10,24 @@ import pytest
 import probzoo as pz
 from probzoo.cli.app import run
 from probzoo.core.running import options
-from probzoo.core.running.scope import current
-from probzoo.datasets import _path_of
-from probzoo.kernels import hmm
-from probzoo.models.hmm import expectation, tiles
+from probzoo.core.running.scope import current, on_cpu
 
-pytestmark = pytest.mark.interface
 Y = pz.HMM().simulate(200).y
 
-ON_THREE_DEVICES = """
+JOBS_ON_THREE_DEVICES = """
+import jax
+jax.config.update("jax_num_cpu_devices", 3)
+from probzoo.core.running.jobs import map_jobs
+from probzoo.core.running.options import running
+
+listed = ["cpu:1", jax.devices()[2]]
+for device, wanted in (("cpu:2", [2, 2, 2, 2]), (None, [0, 1, 2, 0]), (listed, [1, 2, 1, 2])):
+    with running(device, "float64", None):
+        outcomes = map_jobs(jax.jit(abs), [-1.0, -2.0, -3.0, -4.0])
+    assert [own.device.id for own in outcomes] == wanted, outcomes
+    assert [(own.item(), own.dtype) for own in outcomes] == [(n, "float64") for n in (1, 2, 3, 4)]
+"""
+MODELS_ON_THREE_DEVICES = """
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 import probzoo as pz
@@ -54,12 +63,19 @@ for device, wanted in ((None, {0, 1, 2}), (["cpu:1", jax.devices()[2]], {1, 2}))
 """
 
 
-def test_chains_restarts_and_predictions_are_shared_among_devices():
-    command, root = [sys.executable, "-c", ON_THREE_DEVICES], Path(__file__).parents[3]
+@pytest.mark.interface
+@pytest.mark.parametrize(
+    "script",
+    [JOBS_ON_THREE_DEVICES, pytest.param(MODELS_ON_THREE_DEVICES, marks=pytest.mark.slow)],
+    ids=["jobs", "chains, restarts and predictions"],
+)
+def test_work_is_shared_among_devices(script):
+    command, root = [sys.executable, "-c", script], Path(__file__).parents[3]
     finished = subprocess.run(command, capture_output=True, text=True, cwd=root)
     assert finished.returncode == 0, finished.stderr
 
 
+@pytest.mark.interface
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has an accelerator")
 @pytest.mark.parametrize(
     ("device", "message"),
@@ -77,6 +93,7 @@ def test_absent_devices_are_refused(device, message):
         pz.HMM().fit(Y, device=device)
 
 
+@pytest.mark.interface
 def test_float64_keeps_off_a_tpu(monkeypatch):
     tpus = (SimpleNamespace(platform="tpu"),)
     monkeypatch.setattr(options, "default_devices", lambda: tpus)
@@ -89,27 +106,32 @@ def test_float64_keeps_off_a_tpu(monkeypatch):
         pz.ChangePoint().fit(Y, device="tpu")
 
 
-def test_the_accelerators_recursions_give_the_same_fit(monkeypatch):
+@pytest.mark.parametrize("method", ["fit", pytest.param("sample", marks=pytest.mark.slow)])
+def test_the_accelerators_recursions_give_the_same_answers(method, replace_everywhere):
     y = pz.HMM().simulate(40_000, means=[0, 0.5], transition=[[0.999, 0.001], [0.002, 0.998]]).y
 
     def answers():
+        if method == "fit":
+            return (fit := pz.HMM(restarts=1).fit(y)).log_likelihood, fit.path
         posterior = pz.HMM(restarts=1).sample(y, draws=200, chains=2, warmup=25)
         return posterior.fit.log_likelihood, posterior.fit.path, posterior.draws["means"]
 
-    plain = answers()
-    for module in (hmm, tiles, expectation):
-        monkeypatch.setattr(module, "on_cpu", lambda: False)
+    plain, asked = answers(), []
+    replace_everywhere(on_cpu, lambda: asked.append(True) or False)
     jax.clear_caches()
     try:
         parallel = answers()
     finally:
         jax.clear_caches()
+    assert asked
     for left, right in zip(parallel, plain, strict=True):
-        np.testing.assert_allclose(left, right, rtol=1e-9, atol=1e-9)
+        np.testing.assert_allclose(left, right, rtol=1e-9, atol=1e-9)  # the same sums, in another order
 
 
-def test_commands_take_a_device_and_a_precision(capsys):
-    command = ["hmm", str(_path_of("hopping")), "--column", "extension_nm", "--states", "3"]
+@pytest.mark.interface
+def test_commands_take_a_device_and_a_precision(tmp_path, capsys):
+    np.savetxt(data := tmp_path / "trace.txt", Y)
+    command = ["hmm", str(data)]
     assert run(command) == 0
     usual = capsys.readouterr().out
     assert run([*command, "--device", "cpu", "--precision", "float32"]) == 0

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -94,7 +95,7 @@ def chains(**run):
     ]
 
 
-def local_tiles(**run):
+def predictions(**run):
     X, y = pz.LocalGP().simulate(1500, noise=0.05)
     fit = pz.LocalGP(20, correlation="matern", candidates=100).fit(X, y)
     return [fit.predict(X[:300], **run).table()]
@@ -106,26 +107,39 @@ def row_chunks(**run):
     return fit.summary(), fit.predict(X, **run).table()
 
 
-def assert_equal(found, serial):
-    for left, right in zip(found, serial, strict=True):
+@cache
+def serial(work):
+    return work()
+
+
+def assert_as_serial(work, executor):
+    """The serial run comes first, so that the workers find its compiled code in the cache."""
+    for right, left in zip(serial(work), work(executor=executor), strict=True):
+        # The workers' sums may run in another order, so only rounding differs.
         pd.testing.assert_frame_equal(pd.DataFrame(left), pd.DataFrame(right), rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(
-    "work", [subsamples, chromosomes, genome, traces, long_trace, chains, local_tiles, row_chunks]
+    "work",
+    [
+        *(subsamples, chromosomes, traces, long_trace, chains, predictions, row_chunks),
+        pytest.param(genome, marks=pytest.mark.slow),
+    ],
 )
 def test_dask_gives_the_serial_result(client, work):
     executor = Watched(client)
-    assert_equal(work(executor=executor), work())
+    assert_as_serial(work, executor)
     assert executor.tasks > 1
 
 
-@pytest.mark.parametrize(("work", "after"), [(row_chunks, 6), (chains, 9)])
+@pytest.mark.parametrize(
+    ("work", "after"), [(row_chunks, 6), pytest.param(chains, 9, marks=pytest.mark.slow)]
+)
 def test_the_result_survives_the_death_of_a_worker(client, work, after):
     client.wait_for_workers(2)
     before = set(client.run(os.getpid).values())
     executor = Watched(client, lambda: os.kill(min(before), signal.SIGKILL), after)
-    assert_equal(work(executor=executor), work())
+    assert_as_serial(work, executor)
     assert executor.tasks > after
     client.wait_for_workers(2)
     assert min(before) not in client.run(os.getpid).values()
@@ -134,10 +148,10 @@ def test_the_result_survives_the_death_of_a_worker(client, work, after):
 def test_a_command_reaches_the_scheduler(client, capsys):
     command = ["mrfa", str(_path_of("hall")), "--response", "temperature", "--max-order", "1"]
     assert run(command) == 0
-    serial = capsys.readouterr().out
+    printed = capsys.readouterr().out
     client.run(lambda: __import__("probzoo.core.running.executors").core.running.executors._cache.clear())
     assert run([*command, "--scheduler", client.scheduler.address]) == 0
-    assert capsys.readouterr().out == serial
+    assert capsys.readouterr().out == printed
     assert any(client.run(lambda: len(__import__("probzoo").core.running.executors._cache)).values())
 
 
@@ -160,7 +174,7 @@ def test_large_data_go_to_each_worker_once(monkeypatch):
 
 def test_a_process_pool_serves_and_passes_errors_on():
     with (
-        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
         running(None, "float64", pool),
     ):
         assert map_jobs(np.take, range(9), np.arange(10_000)) == list(range(9))
@@ -169,7 +183,7 @@ def test_a_process_pool_serves_and_passes_errors_on():
 
 
 def test_unusable_executors_are_refused():
-    y = pz.HMM().simulate(100).y
+    y = pz.HMM().simulate(200).y
     with pytest.raises(pz.InputError, match=r"must be a concurrent\.futures executor"):
         pz.HMM().fit(y, executor="dask")
     with (

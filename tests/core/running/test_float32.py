@@ -1,13 +1,15 @@
 """On data long enough for rounding to add up. The contract test has each model on short data."""
 
-import jax
+from functools import partial
+
 import numpy as np
 import pytest
 
 import probzoo as pz
-from probzoo.models.hmm import tiles
-from probzoo.models.switching import panel
+from probzoo.core.running.scope import to_host
 from tests.zoo import ZOO, assert_agree
+
+slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
 def long_trace():
@@ -20,17 +22,18 @@ def long_trace():
     ("model", "data"),
     [
         (pz.HMM(), long_trace),
-        (pz.HMM("auto"), lambda: (pz.datasets.hopping(),)),
-        (pz.HMM("auto", 5, criterion="penalized"), lambda: (pz.HMM(3).simulate(500).y,)),
+        slow(pz.HMM("auto"), lambda: (pz.datasets.hopping(),)),
+        slow(pz.HMM("auto", 5, criterion="penalized"), lambda: (pz.HMM(3).simulate(500).y,)),
         (pz.BondKinetics(), lambda: pz.BondKinetics().simulate(10, drift=5, correlations=0.5)[:2]),
         (pz.SwitchingAR(), lambda: (pz.SwitchingAR().simulate([500] * 40).y,)),
-        (pz.SwitchingAR(order=2), lambda: (pz.SwitchingAR(order=2).simulate(200_000).y,)),
+        slow(pz.SwitchingAR(order=2), lambda: (pz.SwitchingAR(order=2).simulate(200_000).y,)),
     ],
 )
 def test_long_fits_agree(model, data):
     assert_agree(model.fit(*data(), precision="float32"), model.fit(*data()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [pz.HMM(), pz.SwitchingAR()])
 def test_long_posteriors_agree(model):
     y, schedule = model.simulate(50_000).y, {"draws": 400, "chains": 2, "warmup": 50}
@@ -39,8 +42,8 @@ def test_long_posteriors_agree(model):
 
 def test_the_mixture_gives_the_same_q_values():
     model, groups = pz.PopulationTest(fdr="mixture"), pz.PopulationTest().simulate(5000)[:2]
-    narrow, wide = (model.fit(*groups, precision=name).q_values for name in ("float32", "float64"))
-    assert 0 < np.abs(narrow - wide).max() < 1e-3
+    single, double = (model.fit(*groups, precision=name).q_values for name in ("float32", "float64"))
+    assert 0 < np.abs(single - double).max() < 1e-3  # q-values are printed to two digits
 
 
 @pytest.mark.parametrize("model", [pz.HMM(), pz.SwitchingAR()])
@@ -49,23 +52,10 @@ def test_data_whose_noise_would_be_lost_are_refused(model):
         model.fit(pz.HMM().simulate(500, means=[0, 1e6]).y, precision="float32")
 
 
-@pytest.mark.parametrize(
-    ("name", "module", "kernel"),
-    [
-        ("hmm", tiles, "smooth_whole"),
-        ("switching-ar", panel, "lane_moments"),
-        ("kinetics", panel, "lane_moments"),
-    ],
-)
-def test_the_search_is_in_float32_and_its_end_in_float64(name, module, kernel, monkeypatch):
+@pytest.mark.parametrize("name", ["hmm", "switching-ar", "kinetics"])
+def test_the_search_is_in_float32_and_its_end_in_float64(name, replace_everywhere):
     """Agreement alone would also hold if the setting did nothing."""
-    compiled, seen = getattr(module, kernel), []
-
-    def watched(*arguments):
-        outcome = compiled(*arguments)
-        seen.append(jax.tree.leaves(outcome)[0].dtype)
-        return outcome
-
-    monkeypatch.setattr(module, kernel, watched)
-    ZOO[name].model.fit(*ZOO[name].simulate(0), precision="float32")
+    data, seen = ZOO[name].simulate(0), []
+    replace_everywhere(to_host, lambda values: seen.append(values.dtype) or to_host(values))
+    ZOO[name].model.fit(*data, precision="float32")
     assert (seen[0], seen[-1]) == (np.float32, np.float64)
