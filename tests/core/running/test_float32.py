@@ -56,6 +56,7 @@ def test_data_whose_noise_would_be_lost_are_refused(model):
 def test_the_search_is_in_float32_and_its_end_in_float64(name, replace_everywhere):
     """Agreement alone would also hold if the setting did nothing."""
     data, seen = ZOO[name].simulate(0), []
-    replace_everywhere(to_host, lambda values: seen.append(values.dtype) or to_host(values))
+    replace_everywhere(to_host, lambda values: seen.append(values) or to_host(values))
     ZOO[name].model.fit(*data, precision="float32")
-    assert (seen[0], seen[-1]) == (np.float32, np.float64)
+    search = [values.dtype for values in seen if values.ndim == seen[0].ndim]  # decoding gives more axes
+    assert (search[0], search[-1]) == (np.float32, np.float64)
