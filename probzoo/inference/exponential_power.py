@@ -20,7 +20,7 @@ from probzoo.core.running.scope import float64
 _STEPS, _BATCH, _JUDGED = 600, 128, 16_384  # time against noise; so many quantiles stand for the values
 _MOST_COMPONENTS = 4  # two for the null, and one for the effects on each side
 _LEAST_WIDTH = 0.3  # so that no component collapses on tied values
-# For each start, the quantiles at which its components lie, and their weights.
+# For each start, the quantiles at which its components lie, and their weights: a null, with or without tails.
 _STARTS = (
     ((0.5, 1.0),),
     ((0.45, 0.9), (0.97, 0.1)),

@@ -15,7 +15,9 @@ from jaxtyping import Bool, Float, Int
 
 from probzoo.kernels.special import NEVER
 
-Origins, Count, Uniforms = Int[Array, "probes"], Int[Array, ""], Float[Array, "room 3"]
+Origins = Int[Array, "probes"]  # the first probe of each probe's unbroken run
+Count = Int[Array, ""]
+Uniforms = Float[Array, "room 3"]
 
 
 class Sums(NamedTuple):
@@ -76,8 +78,6 @@ def advance(
 
 
 def forward(levels: Levels, running: Sums, origins: Origins) -> Table:
-    """`origins` is the first probe of each probe's unbroken run."""
-
     def step(old: tuple[Array, Array, Array], own: tuple[Sums, Array]) -> tuple[Any, Table]:
         return advance(levels, old, *own, lambda totals: totals), Table(*old[1:])
 

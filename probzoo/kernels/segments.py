@@ -15,7 +15,8 @@ from jaxtyping import Float, Int
 
 from probzoo.kernels import special
 
-Matrix, Row = Float[Array, "bounds bounds"], Float[Array, "bounds"]
+Matrix = Float[Array, "bounds bounds"]
+Row = Float[Array, "bounds"]
 
 
 class NormalInverseGamma(NamedTuple):
@@ -41,7 +42,9 @@ class NormalInverseGamma(NamedTuple):
 
         A caller that has a table of `log_constant()` passes its entries.
         """
-        log: Any = special.log if isinstance(self.scale, Array) else np.log
+        # JAX's logarithm is less to compile. Ours keeps a loop without a table in plain arithmetic.
+        jax_log: Any = special.log if log_constant is None else jnp.log
+        log = jax_log if isinstance(self.scale, Array) else np.log
         log_constant = self.log_constant() if log_constant is None else log_constant
         return log_constant - self.shape * log(2 * math.pi * self.scale)
 
@@ -50,6 +53,9 @@ class NormalInverseGamma(NamedTuple):
         if isinstance(self.shape, Array):
             return special.log_gamma_over_root(self.shape, self.count)
         return scipy.special.gammaln(self.shape) - np.log(self.count) / 2
+
+    def take(self, index: Any) -> "NormalInverseGamma":
+        return NormalInverseGamma(*(own[index] for own in self))
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """A mean and a variance for each entry."""

@@ -124,7 +124,7 @@ class Pass:
 def draw_normal(forward: Pass, count: int, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, ...]]:
     """The draws of a pass with `record_for_draws`, with a mean and a variance for each segment."""
     for *where, states, shifts, counts, scales in forward.draws(count, rng):
-        prior = NormalInverseGamma(*(own[states] for own in forward.model.prior))
+        prior = forward.model.prior.take(states)
         yield *where, states, *bcmix.recorded_normal(prior, shifts, counts, scales).draw(rng)
 
 

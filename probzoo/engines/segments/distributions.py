@@ -71,7 +71,7 @@ class MarkovSegments(_Series):
     def _draw(self, key: Array) -> Array:
         path_key, variance_key, mean_key, noise_key = jax.random.split(key, 4)
         path = sample_chain(path_key, self.model.initial, self.model.transition, self.firsts)
-        center, count, shape, scale = (own[path] for own in self.model.prior)
+        center, count, shape, scale = self.model.prior.take(path)
         sds = jnp.sqrt(scale / jax.random.gamma(variance_key, shape))
         means = center + sds / jnp.sqrt(count) * jax.random.normal(mean_key, path.shape)
         changes = self.firsts | (path != jnp.roll(path, 1))

@@ -18,7 +18,7 @@ from probzoo.inference import subsets
 from probzoo.inference.proposals import Proposal
 from probzoo.inference.subsets import Subsets, Walk
 
-# These only choose starts and candidates for the best set: more would cost time, and bias no probability.
+# These trade time and memory against the quality of a sampler's starts, and of the most probable set.
 _MAX_CANDIDATES, _GRID, _PILOT_DRAWS = 2000, 500, 10_000
 _SCORED_DRAWS, _SCORED_VALUES = 2000, 2_000_000
 

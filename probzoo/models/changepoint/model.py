@@ -25,7 +25,7 @@ from probzoo.models.changepoint.series import MEANS, PRIORS, VARIANCES, Series, 
 
 _EXACT_BY_DEFAULT = 3000  # which takes under 3 s in `changepoint.scaling`
 _MAX_KEPT_SEGMENTS = 20_000_000  # 400 MB
-_USUAL_LIMIT = 20  # on the changes in the NumPyro function, which has two sites for each segment
+_USUAL_LIMIT = 20  # on the changes in the NumPyro function, where each adds two dimensions for NUTS
 _FLAT_WIDTH = 100  # in ranges of the data, so that the uniform's ends cut off no posterior
 _NEEDS_FLOAT64 = "it takes each segment's scatter as a difference of long running sums"
 

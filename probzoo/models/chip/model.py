@@ -122,7 +122,7 @@ class BoundRegions:
         """
         data, run = (treatment, control, positions, chromosomes), (draws, chains, warmup, seed)
         with running(device, precision, executor, _NEEDS_FLOAT64), resuming(checkpoint, self, *data, *run):
-            return self._run(data, *run, progress, keep=False)[0]._announced()
+            return self._run(data, run, progress, keep=False)[0]._announced()
 
     def sample(
         self,
@@ -152,7 +152,7 @@ class BoundRegions:
         """
         data, run = (treatment, control, positions, chromosomes), (draws, chains, warmup, seed)
         with running(device, precision, executor, _NEEDS_FLOAT64), resuming(checkpoint, self, *data, *run):
-            fit, sums = self._run(data, *run, progress, keep=True)
+            fit, sums = self._run(data, run, progress, keep=True)
             return BoundRegionsPosterior(
                 fit=fit, draws=fit._traces, converged=fit.converged, notes=fit.notes, _drawn=sums.regions()
             )._announced()
@@ -195,8 +195,9 @@ class BoundRegions:
         return _numpyro_function(self)
 
     def _run(
-        self, given: Any, draws: int, chains: int, warmup: int, seed: int, progress: bool | None, keep: bool
+        self, given: tuple[Any, Any, Any, Any], run: tuple[int, ...], progress: bool | None, keep: bool
     ) -> tuple[BoundRegionsFit, RunningSums]:
+        draws, chains, warmup, seed = run
         draws, chains = draws_and_chains(draws, chains, _MAX_CHAINS)
         check_kept(draws, chains, len(PARAMETERS))
         warmup, rng = whole_number("warmup", warmup, 0), generator(seed)

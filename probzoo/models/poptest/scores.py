@@ -20,7 +20,7 @@ _TREE_SAMPLES = 12  # past so many, comparing all pairs is quicker
 _EXACT_UP_TO, _SLACK = 20_000, 3.0  # past so many genes, a neighbour may be 1 + 3 times too far, to save time
 _MAX_PAIRS, _MAX_WINDOW_PAIRS = 1e10, 2e9  # refusals, where the time would grow as a square
 _CHUNK_PAIRS, _CHUNK_ROWS = 2**21, 4096  # 16 MB of distances
-_NODES, _MARGIN = 1024, 8  # of the table of scores, and its reach past the data in bandwidths
+_NODES, _MARGIN = 1024, 8  # of the table of scores, and its reach in bandwidths, to where a tail is 1e-15
 _LEAST_VARIANCE = 1e-6  # as a share of the median, so that a subject without scatter has a finite score
 
 

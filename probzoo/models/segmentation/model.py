@@ -206,7 +206,7 @@ class Segmentation:
         changes = np.diff(path, prepend=-1) != 0
         changes[cuts] = True
         segment = np.cumsum(changes) - 1
-        by_segment = hyper.prior._make(own[path[changes]] for own in hyper.prior).draw(rng)
+        by_segment = hyper.prior.take(path[changes]).draw(rng)
         means, variances = (own[segment] for own in by_segment)
         drawn = rng.normal(means, np.sqrt(variances)), path, means, variances
         return Simulation(*(np.split(own, cuts) if np.ndim(length) else own for own in drawn))

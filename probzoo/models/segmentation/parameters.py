@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import digamma, softmax
 
-from probzoo.core.parameters import LEVEL, UNITLESS, VARIANCE, Parameter, Units, distributions
+from probzoo.core.parameters import LEVEL, VARIANCE, Parameter, Units, distributions, to_standard, to_user
 from probzoo.engines.markov.chains import as_probabilities, stationary_pull, update_stationary_chain
 from probzoo.kernels.bcmix import Expected
 from probzoo.kernels.segments import NormalInverseGamma
@@ -41,8 +41,8 @@ def _prior(name: str, states: int, units: Units, sd: float) -> Any:
 
 PARAMETERS = (
     Parameter("centers", ("state",), "real", LEVEL, partial(_prior, "centers")),
-    Parameter("spreads", ("state",), "positive", UNITLESS, partial(_prior, "spreads")),
-    Parameter("shapes", ("state",), "positive", UNITLESS, partial(_prior, "shapes")),
+    Parameter("spreads", ("state",), "positive", prior=partial(_prior, "spreads")),
+    Parameter("shapes", ("state",), "positive", prior=partial(_prior, "shapes")),
     Parameter("scales", ("state",), "positive", VARIANCE, partial(_prior, "scales")),
     Parameter("transition", ("from_state", "to_state"), "probability", prior=partial(_prior, "transition")),
 )
@@ -62,10 +62,10 @@ class Hyperparameters(NamedTuple):
         return NormalInverseGamma(self.centers, 1 / self.spreads, self.shapes, self.scales)
 
     def to_user(self, units: Units) -> Self:
-        return self._make(own.to_user(value, units) for own, value in zip(PARAMETERS, self, strict=True))
+        return type(self)(**to_user(PARAMETERS, self._asdict(), units))
 
     def to_standard(self, units: Units) -> Self:
-        return self._make(own.to_standard(value, units) for own, value in zip(PARAMETERS, self, strict=True))
+        return type(self)(**to_standard(PARAMETERS, self._asdict(), units))
 
     def by_center(self) -> Self:
         order = np.argsort(self.centers, kind="stable")
@@ -159,7 +159,10 @@ class Coordinates(NamedTuple):
         return new._replace(**{name: getattr(old, name) for name in held})
 
     def score(self, hyper: Hyperparameters, sums: Expected) -> np.ndarray:
-        """The gradient of the log likelihood and the log prior, which is that of EM's objective."""
+        """The gradient of the log likelihood and the log prior, which is that of EM's objective.
+
+        By hand, as compiling `jax.grad` of that takes 0.8 s, a quarter of a first fit of 250 points.
+        """
         _, spreads, shapes, scales, transition = hyper
         by_scale = sums.segments * shapes - scales * sums.precisions + self.barrier * shapes / scales
         moves, by_start = self._moves(sums), stationary_pull(transition, sums.firsts)
