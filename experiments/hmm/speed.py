@@ -38,12 +38,15 @@ def run(quick: bool) -> dict[str, Any]:
 
 
 def _k_means_start(y: np.ndarray, states: int) -> Start:
+    from probzoo.core.parameters import to_user
     from probzoo.core.sequences import as_sequences
-    from probzoo.models.hmm.starts import fresh_starts
-    from probzoo.models.hmm.trace import Trace
+    from probzoo.engines.markov.gaussian import Gaussian
+    from probzoo.engines.markov.panel import Panel
+    from probzoo.models.hmm.fit import PARAMETERS
 
-    trace = Trace.of(as_sequences(list(y)))
-    return tuple(next(fresh_starts(trace.pilot, states, np.random.default_rng(0))).in_user_units(trace))
+    panel = Panel.of(as_sequences(list(y)))
+    start = next(Gaussian(panel.resolution).starts(panel.pilot, states, np.random.default_rng(0)))
+    return tuple(to_user(PARAMETERS, start.by_name(), panel.units).values())
 
 
 def _steps_needed(log_likelihoods: list[float], goal: float) -> int:

@@ -18,15 +18,16 @@ from scipy.special import gammaln, softmax
 
 import probzoo as pz
 from probzoo.core.noise import robust_scale
+from probzoo.core.parameters import Units
 from probzoo.core.regression import as_regression
 from probzoo.engines.gp.parameters import MAX_NUGGET
 from probzoo.engines.gp.scaling import Problem
+from probzoo.engines.markov import panel
+from probzoo.engines.markov.priors import Priors
 from probzoo.models.changepoint.series import Series
 from probzoo.models.chip.probes import BACKGROUND_PRIOR, Probes
-from probzoo.models.hmm import trace
-from probzoo.models.hmm.priors import Prior
-from probzoo.models.kinetics import priors, screening
-from probzoo.models.switching.priors import Priors
+from probzoo.models.kinetics import parameters as priors
+from probzoo.models.kinetics import screening
 
 Rng = np.random.Generator
 Case = tuple[Any, dict[str, tuple[Any, np.ndarray]]]  # the posterior, and each quantity's truth and draws
@@ -60,11 +61,11 @@ def _of_states(own: Any) -> dict[str, Any]:
 
 
 def _hmm(initial: str, rng: Rng, seed: int) -> Case:
-    model, prior = pz.HMM(initial=initial, restarts=4), Prior.spanning(-3.0, 3.0)
+    model, prior = pz.HMM(initial=initial, restarts=4), Priors.spanning(-3.0, 3.0)
     truth = next(_prior_draws(rng, model, None, 60))
     with (
-        patch.object(trace, "_units", return_value=(0.0, 1.0, 0.0)),
-        patch.object(Prior, "spanning", return_value=prior),
+        patch.object(panel, "_units", return_value=(Units(), 0.0)),
+        patch.object(Priors, "spanning", return_value=prior),
     ):
         posterior = model.sample(truth["y"], draws=1000, chains=2, seed=seed)
     return _compared(
@@ -82,7 +83,7 @@ def _switching(rng: Rng, seed: int) -> Case:
     model, prior = pz.SwitchingAR(restarts=4), Priors.spanning(-3.0, 3.0, 0.0)
     truth = next(own for own in _prior_draws(rng, model, None, 30, 3) if np.abs(own["y"]).max() < 50)
     with (
-        patch.object(trace, "_units", return_value=(0.0, 1.0, 0.0)),
+        patch.object(panel, "_units", return_value=(Units(), 0.0)),
         patch.object(Priors, "spanning", return_value=prior),
     ):
         posterior = model.sample(np.split(truth["y"], 3), draws=1000, chains=2, seed=seed)

@@ -1,7 +1,7 @@
 """Quasi-Newton ascent in coordinates that a guess at the curvature has made round."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
@@ -11,9 +11,10 @@ Vector = Float[np.ndarray, "size"]
 Matrix = Float[np.ndarray, "size size"]
 
 
-class Ascent(NamedTuple):
-    displacement: Vector
-    iterations: int
+class Point(NamedTuple):
+    value: float
+    gradient: Vector
+    details: Any  # whatever else its caller needs back
 
 
 def whitening(information: Matrix) -> Matrix:
@@ -24,27 +25,25 @@ def whitening(information: Matrix) -> Matrix:
 
 
 def ascend(
-    objective: Callable[[Vector], tuple[float, Vector]],
-    at_start: tuple[float, Vector],
-    information: Matrix,
-    *,
-    max_iter: int,
-    tol: float,
-) -> Ascent:
-    """Maximise from a displacement of zero by L-BFGS, until g' I^-1 g / 2 is below about `tol`.
+    objective: Callable[[Vector], Point], start: Point, information: Matrix, *, max_iter: int, tol: float
+) -> tuple[Point, int]:
+    """The best point and the iterations of L-BFGS, from no displacement until g' I^-1 g / 2 is near `tol`.
 
-    `objective` gives the value and the gradient g. It is host code, since a quadrature moves its nodes.
+    SciPy's runs it, since Optax's would compile `objective`, in which a quadrature moves its nodes.
     """
-    basis = whitening(information)
+    basis, best = whitening(information), start
     # L-BFGS takes a first step of unit length, so that is made the length of the Newton step.
-    length = max(float(np.linalg.norm(basis.T @ at_start[1])), 1e-100)
+    length = max(float(np.linalg.norm(basis.T @ start.gradient)), 1e-100)
 
-    def loss(point: Vector) -> tuple[float, Vector]:
-        value, gradient = objective(basis @ point * length) if point.any() else at_start
-        return (at_start[0] - value) / length**2, -(basis.T @ gradient) / length
+    def loss(step: Vector) -> tuple[float, Vector]:
+        nonlocal best
+        found = objective(basis @ step * length) if step.any() else start
+        best = found if found.value > best.value - tol and found is not start else best
+        return (start.value - found.value) / length**2, -(basis.T @ found.gradient) / length
 
-    limits = {"gtol": np.sqrt(2 * tol / len(basis)) / length, "ftol": 0, "maxiter": max_iter, "maxls": 8}
+    # Evaluations are dear and dimensions few: a shorter line search and a longer memory than SciPy's own.
+    limits = {"gtol": np.sqrt(2 * tol / len(basis)) / length, "maxiter": max_iter, "maxls": 8, "maxcor": 30}
     found = scipy.optimize.minimize(
-        loss, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options={**limits, "maxcor": 30}
+        loss, np.zeros(len(basis)), jac=True, method="L-BFGS-B", options={**limits, "ftol": 0}
     )
-    return Ascent(basis @ found.x * length, found.nit)
+    return best, found.nit

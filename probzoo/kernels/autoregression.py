@@ -1,42 +1,45 @@
-"""Autoregressive emissions. `columns` holds y_t, then y_{t-1}, y_{t-2}, ..., with NaN where one is missing.
+"""Autoregressive emissions. `weights` holds each state's intercept, and then its coefficient of each lag."""
 
-`weights` holds each state's intercept and then its coefficients. The last axis of the parameters may have
-length one.
-"""
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
 
-import math
-from functools import reduce
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Bool, Float
 
-Columns = Float[Array, "terms *rest time"]
+Series = Float[Array, "*rest 1 time"]
 ByState = Float[Array, "*rest states time"]
 
-
-class Residuals(NamedTuple):
-    errors: ByState
-    lags: Float[Array, "order *rest time"]  # zero where the observation is not used
-    used: Float[Array, "*rest time"]  # 1 where the observation and all its lags are there, else 0
+_FEW_TERMS = 4  # up to here, a Gram matrix is too small for a matrix product to pay
 
 
-def residuals(columns: Columns, weights: Float[Array, "states terms #time"]) -> Residuals:
+def residuals(weights: Float[Array, "states terms #time"], y: Series, lags: Sequence[Series]) -> ByState:
     """e_tk = y_t - weights_k0 - sum_j weights_kj y_{t-j}."""
-    missing = jnp.isnan(reduce(jnp.add, jnp.unstack(columns)))
-    # The barrier stops XLA from repeating these for every state inside one fused loop.
-    filled, used = lax.optimization_barrier(
-        (jnp.where(missing, 0, columns), 1 - missing.astype(weights.dtype))
-    )
-    errors = filled[0][..., None, :] - weights[:, 0]
-    for lag in range(1, len(columns)):
-        errors -= weights[:, lag] * filled[lag][..., None, :]
-    return Residuals(errors, filled[1:], used)
+    errors = y - weights[:, 0]
+    for term, lag in enumerate(lags, 1):
+        errors -= weights[:, term] * lag
+    return errors
 
 
-def log_likelihoods(terms: Residuals, scales: Float[Array, "states #time"]) -> ByState:
-    """log N(e_tk | 0, scale_k^2), and zero where the observation is not used."""
-    precisions, log_norms = lax.optimization_barrier((1 / scales, jnp.log(scales)))
-    z = terms.errors * precisions
-    return (-0.5 * z * z - (log_norms + 0.5 * math.log(2 * math.pi))) * terms.used[..., None, :]
+def gram_triangle(
+    probs: Float[Array, "steps states lanes"], z: Sequence[Float[Array, "steps #states lanes"]]
+) -> Float[Array, "triangle states lanes"]:
+    """The upper triangle of sum_t probs_tk z_t z_t', row by row."""
+    if len(z) <= _FEW_TERMS:
+        return jnp.stack([(probs * a * b).sum(0) for a, b in combinations_with_replacement(z, 2)])
+    stacked = jnp.stack(jnp.broadcast_arrays(*z))
+    return jnp.einsum("itkl,jtkl->ijkl", stacked * probs, stacked)[jnp.triu_indices(len(z))]
+
+
+@jax.jit
+def recurrence(
+    coefficients: Float[Array, "time order"], shocks: Float[Array, "time"], given: Bool[Array, "time"]
+) -> Float[Array, "time"]:
+    """y_t = shocks_t + sum_j coefficients_tj y_{t-j}, or just shocks_t where it is `given`."""
+
+    def step(lags: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        y = row[1] + jnp.where(row[2], 0, (row[0] * lags).sum())
+        return jnp.append(y, lags)[:-1], y
+
+    return jax.lax.scan(step, jnp.zeros_like(coefficients[0]), (coefficients, shocks, given))[1]

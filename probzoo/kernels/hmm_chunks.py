@@ -137,7 +137,7 @@ def smooth_chunks(chunks: Chunks, messages: Messages | None = None) -> SmoothedC
     return SmoothedChunks(
         log_likelihood=log_evidence.sum(),
         probs=filtered * backward,
-        transition_counts=chunks.transition * _outer_sum(before, arriving) if shared else lane_counts.sum(2),
+        transition_counts=chunks.transition * outer_sum(before, arriving) if shared else lane_counts.sum(2),
         log_held_out=log_evidence - jnp.log(without_own),
         edges=(filtered[-1], first / _total(first)),
         lane_log_likelihoods=log_evidence.sum(0),
@@ -218,7 +218,7 @@ def _total(weights: Float[Array, "*rest states lanes"]) -> Array:
     return reduce(jnp.add, jnp.unstack(weights, axis=-2))
 
 
-def _outer_sum(left: ByState, right: ByState) -> Transition:
+def outer_sum(left: ByState, right: ByState) -> Transition:
     if left.shape[1] <= 4:  # too small for a matrix product to pay
         return (left[:, :, None] * right[:, None]).sum((0, 3))
     return jnp.einsum("til,tjl->tij", left, right).sum(0)

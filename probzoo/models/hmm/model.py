@@ -3,34 +3,51 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import generator, number_between, one_of, set_fields, whole_number
+from probzoo.core.checks import generator, number_between, one_of, positive, set_fields, shaped, whole_number
 from probzoo.core.errors import InputError
+from probzoo.core.parameters import to_user
+from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import check_float32, running
 from probzoo.core.running.scope import current, float64
-from probzoo.core.sequences import Sequences, as_sequences
+from probzoo.core.sequences import Sequences
+from probzoo.engines.markov.chains import (
+    Chain,
+    FreeStart,
+    StationaryStart,
+    checked_chain,
+    checked_lengths,
+    draw_paths,
+)
+from probzoo.engines.markov.estimation import Solution
+from probzoo.engines.markov.gaussian import Gaussian
+from probzoo.engines.markov.panel import Panel
+from probzoo.engines.markov.results import check_varies, checked_sequences
 from probzoo.kernels.penalties import PENALTIES
-from probzoo.models.hmm.estimation import Solution
-from probzoo.models.hmm.fit import MAX_POINTS_TIMES_STATES, HMMFit, check_size
+from probzoo.models.hmm.diagnostics import fit_notes
+from probzoo.models.hmm.fit import MAX_POINTS_TIMES_STATES, PARAMETERS, HMMFit
 from probzoo.models.hmm.fusion import GAP_FACTORS, choose_by_fusion
-from probzoo.models.hmm.notes import fit_notes
-from probzoo.models.hmm.order import SCORES, choose_by_score
-from probzoo.models.hmm.search import Search
-from probzoo.models.hmm.simulation import Simulation, checked_parameters, simulate
-from probzoo.models.hmm.trace import Trace
+from probzoo.models.hmm.search import SCORES, GaussianSearch, choose_by_score
 
 if TYPE_CHECKING:
     from probzoo.models.hmm.posterior import HMMPosterior
 
-MAX_STATES = 32
+MAX_STATES = 32  # sums over states are unrolled, so compiling grows with them
 _MAX_SAMPLED = 20_000_000  # points times states; a sweep holds all of the data at once
+_CHAINS = {"stationary": StationaryStart(), "estimated": FreeStart()}
+
+
+class Simulation(NamedTuple):
+    """Arrays for one sequence, or lists of arrays for several."""
+
+    y: Any
+    path: Any
 
 
 @dataclass(frozen=True)
@@ -50,6 +67,11 @@ class HMM:
             once, from the k-means clustering.
         max_iter: The most iterations in one run of EM.
         tol: EM stops when about this much log-likelihood is left to gain.
+
+    Example:
+        >>> y = pz.HMM().simulate(200, means=[5, 10]).y
+        >>> pz.HMM(states=2).fit(y).means.round()
+        array([ 5., 10.])
     """
 
     states: int | str = 2
@@ -69,7 +91,7 @@ class HMM:
             "criterion": one_of("criterion", self.criterion, (*SCORES, "penalized")),
             "penalty": one_of("penalty", self.penalty, PENALTIES),
             "fuse": one_of("fuse", self.fuse, GAP_FACTORS),
-            "initial": one_of("initial", self.initial, ("stationary", "estimated")),
+            "initial": one_of("initial", self.initial, _CHAINS),
             "restarts": None if self.restarts is None else whole_number("restarts", self.restarts, 1, 1000),
             "max_iter": whole_number("max_iter", self.max_iter, 1),
             "tol": number_between("tol", self.tol, 0),
@@ -95,6 +117,9 @@ class HMM:
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
             device, precision, executor: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The estimates, from which follow the errors and the decoded states.
         """
         with running(device, precision, executor):
             return self._fit(self._data(y, MAX_POINTS_TIMES_STATES), generator(seed), progress)._announced()
@@ -116,15 +141,23 @@ class HMM:
         """Draw from the posterior of `numpyro_model` by Gibbs sampling, with states labelled as in `fit`.
 
         With `states="auto"`, the posterior is conditional on the number that `fit` chooses.
+
+        Args:
+            y, seed, progress, device, precision, executor: As for `fit`.
+            draws, chains, warmup: The sweeps that each chain keeps, the chains, and the sweeps dropped first.
+            checkpoint: A file from which an interrupted run resumes.
+
+        Returns:
+            The draws, with the fit from which they started.
         """
-        from probzoo.models.hmm.posterior import HMMPosterior, check_schedule
+        from probzoo.models.hmm.posterior import HMMPosterior
 
         with running(device, precision, executor), resuming(checkpoint, self, y, draws, chains, warmup, seed):
             data, rng = self._data(y, _MAX_SAMPLED), generator(seed)
-            schedule = check_schedule(self._most_states(data), draws=draws, chains=chains, warmup=warmup)
-            return HMMPosterior._draw(
-                self._fit(data, rng, progress), rng, progress=progress, **schedule
-            )._announced()
+            states, (draws, chains) = self._most_states(data), draws_and_chains(draws, chains)
+            check_kept(draws, chains, states * (states + 3))
+            schedule = {"draws": draws, "warmup": whole_number("warmup", warmup, 0), "progress": progress}
+            return HMMPosterior._draw(self._fit(data, rng, progress), rng, chains, **schedule)._announced()
 
     def simulate(
         self,
@@ -138,11 +171,24 @@ class HMM:
     ) -> Simulation:
         """Draw `(y, path)`: one sequence, or a list of them if `length` is a list.
 
-        The defaults are means 0, 3, 6, ..., unit scales, a 95% chance to stay, and a stationary start.
+        Args:
+            length: Of the sequence, or of each.
+            means, scales: Of each state. By default they are 0, 3, 6, ..., and one.
+            transition, initial: By default there is a 95% chance to stay, and a stationary start.
+            seed: The same seed gives the same data.
+
+        Returns:
+            The observations, and the state of each.
         """
-        parameters = checked_parameters(self._fixed_states("simulate"), means, scales, transition, initial)
+        states = self._fixed_states("simulate")
+        means = shaped("means", 3.0 * np.arange(states) if means is None else means, (states,))
+        scales = positive("scales", np.ones(states) if scales is None else scales, (states,))
+        transition, initial = checked_chain(states, transition, initial)
+        rng, lengths = generator(seed), checked_lengths(length)
         with float64():
-            return simulate(parameters, length, generator(seed))
+            path = draw_paths(initial, transition, lengths, rng)
+        y, cuts = means[path] + scales[path] * rng.standard_normal(len(path)), np.cumsum(lengths)[:-1]
+        return Simulation(np.split(y, cuts), np.split(path, cuts)) if np.ndim(length) else Simulation(y, path)
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
@@ -158,14 +204,17 @@ class HMM:
     def _stationary(self) -> bool:
         return self.initial == "stationary"
 
+    @property
+    def _chain(self) -> Chain:
+        return _CHAINS[self.initial]
+
     def _fixed_states(self, purpose: str) -> int:
         if isinstance(self.states, str):
             raise InputError(f"{purpose} needs a number of states, such as HMM(states=fit.n_states).")
         return self.states
 
     def _data(self, y: Any, limit: int) -> Sequences:
-        states = self.max_states if isinstance(self.states, str) else self.states
-        return as_sequences(y, check=partial(check_size, states=states, limit=limit))
+        return checked_sequences(y, self.max_states if isinstance(self.states, str) else self.states, limit)
 
     def _most_states(self, data: Sequences) -> int:
         """The most states to be fitted, after checking that the data can bear them."""
@@ -176,37 +225,28 @@ class HMM:
                 f"{data.name} has too few observations: {observed}, where each state needs at least two. "
                 "Give more data, or fit fewer states."
             )
-        if (low := np.nanmin(data.values)) == np.nanmax(data.values):
-            raise InputError(f"{data.name} is constant (always {low:g}), so there are no states to find.")
+        check_varies(data)
         return min(self.max_states, int(observed) // 2) if isinstance(self.states, str) else self.states
 
     def _fit(self, data: Sequences, rng: np.random.Generator, progress: bool | None) -> HMMFit:
         most, automatic = self._most_states(data), self.states == "auto"
-        trace = Trace.of(data)
+        panel = Panel.of(data)
         check_float32(data.values, data.name)
         # Short data have more local maxima, and their starts cost less.
-        restarts = self.restarts or (40 if trace.observed <= 1000 else 10)
+        settings = self.restarts or (40 if panel.observed <= 1000 else 10), self.max_iter, self.tol
         with progress_bar("Fitting", None, progress) as bar:
-            search = Search(
-                trace,
-                self._stationary,
-                restarts,
-                self.max_iter,
-                self.tol,
-                rng,
-                bar.update,
-                not automatic,
+            parts = Gaussian(panel.resolution), self._chain
+            search = GaussianSearch(
+                *parts, panel, rng, *settings, bar.update, avoid_lone_points=not automatic
             )
             solution, scores = self._solve(search, most)
-        rough = not current().x64
+        rough, states = not current().x64, solution.parameters.states
         with float64():
             if rough and not solution.held_back:
-                solution = search.estimator(solution.states).climb(
-                    [solution.parameters], self.max_iter, self.tol
-                )[0]
-            solution = solution.in_order_of_means()
-            notes = list(fit_notes(data, trace, solution, self._stationary))
-        if automatic and 1 < solution.states == self.max_states:
+                (solution,) = search.em(states).run([solution.parameters], self.max_iter, self.tol)
+            solution = solution.reordered(np.lexsort(solution.parameters.emission[::-1]))
+            notes = list(fit_notes(data, panel, solution, self._stationary))
+        if automatic and 1 < states == self.max_states:
             notes.insert(
                 0,
                 f"The number of states stopped at max_states={most}, and more may score better still. Drift "
@@ -218,17 +258,17 @@ class HMM:
             )
         return HMMFit(
             model=self,
-            **solution.parameters.in_user_units(trace)._asdict(),
-            log_likelihood=trace.in_user_units(float(solution.statistics.log_likelihood)),
+            **to_user(PARAMETERS, solution.parameters.by_name(), panel.units),
+            log_likelihood=panel.in_user_units(float(solution.statistics.log_likelihood)),
             scores=scores,
             iterations=solution.iterations,
             converged=solution.converged,
             notes=tuple(notes),
-            _counts=solution.statistics.counts,
+            _counts=solution.statistics.counts.copy(),
             _data=data,
         )
 
-    def _solve(self, search: Search, most: int) -> tuple[Solution, pd.DataFrame | None]:
+    def _solve(self, search: GaussianSearch, most: int) -> tuple[Solution, pd.DataFrame | None]:
         if self.states != "auto":
             return search.best(most), None
         if self.criterion == "penalized" and most > 1:

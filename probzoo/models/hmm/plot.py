@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from probzoo.core.plotting import colours, label_dates, literal, new_figure, time_axis, unboxed
 from probzoo.core.sequences import Sequences
 
-_MAX_MARKERS = 20_000  # longer traces are drawn as an image, with a close-up below
-_CLOSE_UP = 1500
-_PIXELS = (240, 800)
-_MAX_DIVIDERS = 40
+_MAX_MARKERS = 20_000  # more are slow to draw, so longer traces are an image, with a close-up below
+_CLOSE_UP = 1500  # about two points to a pixel
+_PIXELS = (240, 800)  # about the size of the panel
+_MAX_DIVIDERS = 40  # more would hide the data
 
 
 def plot_states(

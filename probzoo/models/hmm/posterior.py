@@ -4,122 +4,124 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from probzoo.core.checks import whole_number
-from probzoo.core.posterior import ModelPosterior, check_kept, draws_and_chains, mixing_problem
-from probzoo.core.running.jobs import thread_map
+from probzoo.core.padding import bucket
+from probzoo.core.parameters import to_standard, to_user
+from probzoo.core.posterior import mixing_problem
 from probzoo.core.running.scope import float64
-from probzoo.core.schema import Schema, Stored
 from probzoo.core.sequences import Sequences
-from probzoo.engines.markov.chains import stationary_start
-from probzoo.kernels.hmm_chunks import from_lanes, smooth_chunks
-from probzoo.models.hmm.expectation import Smoother
-from probzoo.models.hmm.fit import PARAMETERS, HMMFit, state_table
-from probzoo.models.hmm.gibbs import sample_posterior
-from probzoo.models.hmm.parameters import Parameters
-from probzoo.models.hmm.tiles import Tile, whole_tile
-from probzoo.models.hmm.trace import Trace
+from probzoo.engines.markov.blocks import Block
+from probzoo.engines.markov.emission import Parameters
+from probzoo.engines.markov.gaussian import Gaussian, Normals
+from probzoo.engines.markov.gibbs import Target, relabelled, run_gibbs, scattered
+from probzoo.engines.markov.panel import Panel
+from probzoo.engines.markov.priors import Priors
+from probzoo.engines.markov.results import AVERAGED_DRAWS, MarkovPosterior, checked_sequences, state_table
+from probzoo.engines.markov.smoothing import Smoother, SubjectSmoother
+from probzoo.models.hmm.fit import MAX_POINTS_TIMES_STATES, PARAMETERS, HMMFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_AVERAGED_DRAWS = 100
-
-
-def check_schedule(states: int, *, draws: Any, chains: Any, warmup: Any) -> dict[str, int]:
-    draws, chains = draws_and_chains(draws, chains)
-    check_kept(draws, chains, states * (states + 3))
-    return {"draws": draws, "chains": chains, "warmup": whole_number("warmup", warmup, 0)}
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HMMPosterior(ModelPosterior):
+class HMMPosterior(MarkovPosterior):
     """Draws of `means`, `scales` and `transition`, and of `initial` if it is estimated.
 
     `fit` is the maximum-likelihood fit from which the chains started, and whose labels they use.
+
+    Example:
+        >>> y = pz.HMM().simulate(200, means=[5, 10]).y
+        >>> pz.HMM().sample(y, draws=300, chains=2, warmup=100).draws["means"].mean((0, 1)).round()
+        array([ 5., 10.])
     """
 
     fit: HMMFit
 
     _kind: ClassVar[str] = "hmm.posterior"
     _parameters = PARAMETERS
-    _schema: ClassVar[Schema] = {"state_probs": Stored("_state_probs", ("observation", "state"))}
 
     @property
     def n_states(self) -> int:
         return self.fit.n_states
 
-    @property
-    def state_probs(self) -> Any:
-        """p(x_t = k | y), averaged over 100 evenly spaced draws of the parameters."""
-        return self.fit._data.like_input(self._state_probs)
-
     def table(self) -> pd.DataFrame:
-        """Each observation with its most probable state, that state's mean, and every state's probability."""
+        """Each observation with its most probable state, that state's mean, and every state's probability.
+
+        Returns:
+            The data, `state`, `state_mean`, `prob_0`, `prob_1`, and so on.
+        """
         return self._table(self.fit._data, self._state_probs)
 
     def decode(self, y: Any) -> pd.DataFrame:
-        """The same columns as `table`, for new data."""
-        data, trace = self.fit._new_data(y)
-        return self._table(data, self._average_probs(trace))
+        """The same columns as `table`, for new data.
+
+        Args:
+            y: In any form that `HMM.fit` takes.
+
+        Returns:
+            A row for each new observation.
+        """
+        data = checked_sequences(y, self.n_states, MAX_POINTS_TIMES_STATES)
+        return self._table(data, self._average_probs(Panel.of(data, like=self.fit._panel)))
 
     def plot(self, *, goodness_of_fit: bool = False) -> "Figure":
-        """The trace coloured by state, beside the densities at the posterior means."""
+        """The trace coloured by state, beside the densities at the posterior means.
+
+        Args:
+            goodness_of_fit: Whether to add the fit's CDF of pairs against the empirical one.
+
+        Returns:
+            A new Matplotlib figure.
+        """
         means, scales = (self.draws[name].mean((0, 1)) for name in ("means", "scales"))
         return self.fit._plot(means, scales, self._state_probs.argmax(1), goodness_of_fit)
 
     @classmethod
-    def _draw(cls, fit: HMMFit, rng: np.random.Generator, **schedule: Any) -> Self:
-        stationary = fit.model._stationary
-        sampled = sample_posterior(fit._trace, fit._standardised, fit._counts, stationary, rng, **schedule)
-        draws = sampled.in_user_units(fit._trace)._asdict()
-        if stationary:
+    def _draw(cls, fit: HMMFit, rng: np.random.Generator, chains: int, **schedule: Any) -> Self:
+        panel, estimate = fit._panel, fit._standardised
+        priors = Priors.spanning(np.nanmin(panel.y), np.nanmax(panel.y))
+
+        def start() -> dict[str, Any]:
+            shifts, scales = scattered(estimate.emission.scales, priors, rng)
+            means = np.clip(estimate.emission.means + shifts, priors.least_mean, priors.greatest_mean)
+            return estimate._replace(emission=Normals(means, scales)).by_name()
+
+        target, starts = (
+            Target(Block.whole(panel, bucket(len(panel.y))), priors),
+            [start() for _ in range(chains)],
+        )
+        sampled = Parameters.of(
+            Normals, run_gibbs(fit._emission, fit.model._chain, target, starts, rng, **schedule)
+        )
+        sampled = relabelled(
+            sampled, Gaussian.labelling_costs(sampled.emission, estimate.emission, fit._counts)
+        )
+        draws = to_user(PARAMETERS, sampled.by_name(), panel.units)
+        if fit.model._stationary:
             del draws["initial"]
         return cls(fit=fit, draws=draws, **cls._verdict(mixing_problem(draws), fit))
 
     def _table(self, data: Sequences, probs: np.ndarray) -> pd.DataFrame:
-        return state_table(data, self.draws["means"].mean((0, 1)), probs.argmax(1), probs)
+        return state_table(data, probs, means=self.draws["means"].mean((0, 1)))
 
     def _standardised(self) -> Parameters:
-        """All draws along one axis."""
-        draws = {name: array.reshape(-1, *array.shape[2:]) for name, array in self.draws.items()}
-        draws.setdefault("initial", stationary_start(draws["transition"]))
-        return Parameters(**draws).standardised(self.fit._trace)
+        return Parameters.of(Normals, to_standard(PARAMETERS, self._pooled(), self.fit._panel.units))
 
-    def _average_probs(self, trace: Trace) -> np.ndarray:
+    def _average_probs(self, panel: Panel) -> np.ndarray:
         draws = self._standardised()
-        chosen = np.unique(np.linspace(0, len(draws.means) - 1, _AVERAGED_DRAWS).astype(int))
+        chosen = np.unique(np.linspace(0, len(draws.initial) - 1, AVERAGED_DRAWS).astype(int))
         with float64():
-            smoother = Smoother(trace, self.n_states)
+            smoother = Smoother(self.fit._emission, panel)
             return np.asarray(sum(smoother.state_probs(draws.take(draw)) for draw in chosen)) / len(chosen)
 
     @cached_property
     def _state_probs(self) -> np.ndarray:
-        return self._average_probs(self.fit._trace)
-
-    def _observed(self) -> tuple[np.ndarray, np.ndarray]:
-        positions = np.flatnonzero(~np.isnan(self.fit._data.values))
-        return positions, self.fit._data.values[positions]
+        return self._average_probs(self.fit._panel)
 
     def _pointwise_log_likelihood(self) -> np.ndarray:
-        trace, draws, (positions, _) = self.fit._trace, self._standardised(), self._observed()
-        pointwise = np.empty((len(draws.means), len(positions)))
-
-        def fill(draw: int) -> None:
-            pointwise[draw] = np.asarray(_log_held_out(draws.take(draw), tile))[positions] - np.log(
-                trace.spread
-            )
-
         with float64():
-            tile = whole_tile(trace)
-            thread_map(fill, range(len(pointwise)))
-        return pointwise.reshape(*self.draws["means"].shape[:2], -1)
-
-
-@jax.jit
-def _log_held_out(parameters: Parameters, tile: Tile) -> Array:
-    return from_lanes(smooth_chunks(tile.chunks(parameters)).log_held_out)
+            held_out = SubjectSmoother(self.fit._emission, self.fit._panel).log_held_out(self._standardised())
+        return held_out.reshape(*self._shape, -1)

@@ -14,11 +14,11 @@ from jaxtyping import Float
 from probzoo.core.running.jobs import map_jobs
 from probzoo.models.kinetics.parameters import Kinetics
 
-AUTO_DEGREE, MAX_DEGREE = 20, 50
-_FRAMES_FOR_A_TERM = 100
-_CACHED_FRAMES = 100_000
-_GROUPS = 2048
-_MEDIAN_WIDTH, _WILD = 65, 4.0
+AUTO_DEGREE, MAX_DEGREE = 20, 50  # a higher degree follows faster drift, and also longer bonds
+_FRAMES_FOR_A_TERM = 100  # each term then takes 1% of the degrees of freedom
+_CACHED_FRAMES = 100_000  # 17 MB of polynomials
+_GROUPS = 2048  # forty to each turn of the highest degree
+_MEDIAN_WIDTH, _WILD = 65, 4.0  # frames that give a level to a sixth of the noise, and deviations
 
 
 def basis(length: int, degree: int) -> Float[np.ndarray, "terms time"]:
@@ -137,7 +137,7 @@ def _equations(
     used = ~np.isnan(now + before)
     means, scales, phi = (array[:, None] for array in kinetics[:3])
     weights = np.ascontiguousarray(probs.T) * used / (scales**2 * (1 - phi**2))
-    pulls = weights * (np.where(used, now, 0) - phi * np.where(used, before, 0) - (1 - phi) * means)
+    scores = weights * (np.where(used, now, 0) - phi * np.where(used, before, 0) - (1 - phi) * means)
 
     def on_frames(by_error: np.ndarray) -> np.ndarray:
         """A frame's drift enters its own error, and the next one's with the factor -correlation."""
@@ -150,8 +150,8 @@ def _equations(
     by_level, by_slope = np.add.reduceat(np.hstack([(1 - phi) ** 2, np.abs(phi)]).T @ weights, firsts, axis=1)
     information = (levels * by_level) @ levels.T + (slopes * by_slope) @ slopes.T
     root = np.linalg.cholesky(information + (1e-10 * information[0, 0] + 1e-12) * np.eye(len(terms)))
-    columns = np.vstack([on_frames(pulls).sum(0), on_frames(weights * (1 - phi))[1:]])
+    columns = np.vstack([on_frames(scores).sum(0), on_frames(weights * (1 - phi))[1:]])
     whitened = scipy.linalg.solve_triangular(root, terms @ columns.T, lower=True)
     old = root.T @ np.pad(coefficients, (0, len(terms) - len(coefficients)))
-    by_shift = ((array * (1 - phi)).sum(1)[1:] for array in (weights * (1 - phi), pulls))
+    by_shift = ((array * (1 - phi)).sum(1)[1:] for array in (weights * (1 - phi), scores))
     return _Equations(root, old, old + whitened[:, 0], whitened[:, 1:], *by_shift, np.log(max(used.sum(), 2)))  # type: ignore[call-arg]

@@ -10,12 +10,19 @@ import numpyro
 import numpyro.distributions as dist
 
 from probzoo.core.checks import number_between, whole_number
-from probzoo.models.kinetics import drift, priors
-from probzoo.models.kinetics.analysis import prepare
-from probzoo.models.kinetics.parameters import Kinetics
-from probzoo.models.kinetics.screening import noise_level
+from probzoo.engines.markov.generative import SwitchingSeries
+from probzoo.models.kinetics import drift
+from probzoo.models.kinetics.parameters import (
+    CORRELATIONS,
+    DRIFT_SD,
+    LOG_SCALE_SD,
+    OFF_RATES,
+    ON_RATES,
+    SHIFTS,
+    Kinetics,
+)
+from probzoo.models.kinetics.screening import noise_level, prepare
 from probzoo.models.kinetics.traces import as_traces
-from probzoo.models.switching.generative import SwitchingSeries
 
 
 @cache  # NumPyro reuses compiled code only for the same function object
@@ -44,18 +51,15 @@ def numpyro_function(types: int, order: int, usual_degree: int) -> Callable[...,
             )
             values, lengths, dt = jnp.asarray(given.data.values), given.data.lengths, given.dt
 
-        rate = dist.LogNormal(priors.LOG_RATE[0] - np.log(dt), priors.LOG_RATE[1])
         with numpyro.plate("bond_type", types):
-            on, off = numpyro.sample("on_rates", rate), numpyro.sample("off_rates", rate)
+            on, off = ON_RATES.sample(dt), OFF_RATES.sample(dt)
             ratios = numpyro.sample("scale_ratios", dist.Uniform(0, 1))
-            shifts = numpyro.sample("shifts", dist.Normal(0, priors.SHIFT_SD * unit))
-        unbound = numpyro.sample("unbound_scale", dist.LogNormal(np.log(unit), priors.LOG_SCALE_SD))
+            shifts = SHIFTS.sample(unit)
+        unbound = numpyro.sample("unbound_scale", dist.LogNormal(np.log(unit), LOG_SCALE_SD))
         scales = numpyro.deterministic("scales", unbound * jnp.append(1, ratios))
-        correlations = jnp.zeros(types + 1)
-        if order:
-            correlations = numpyro.sample("correlations", dist.Uniform(-1, 1).expand([types + 1]).to_event(1))
+        correlations = CORRELATIONS.sample(types + 1) if order else jnp.zeros(types + 1)
         shape = len(lengths), whole_number("degree", degree, 0, drift.MAX_DEGREE) + 1
-        coefficients = numpyro.sample("drift", dist.Normal(0, priors.DRIFT_SD).expand(shape).to_event(2))
+        coefficients = numpyro.sample("drift", dist.Normal(0, DRIFT_SD).expand(shape).to_event(2))
 
         by_frame = Kinetics(
             *map(jnp.asarray, (jnp.append(0, shifts), scales, correlations, on * dt, off * dt))
@@ -65,8 +69,9 @@ def numpyro_function(types: int, order: int, usual_degree: int) -> Callable[...,
         curves = [row @ drift.basis(n, degree) for row, n in zip(coefficients, lengths, strict=True)]
         baseline = np.repeat(centers, lengths) + unit * jnp.concatenate(curves)
         starts = np.concatenate([np.arange(n) == 0 for n in lengths])
-        given_values = baseline if values is None else values
-        series = SwitchingSeries(*by_frame.regression(order)[:3], starts, given_values, baseline=baseline)
+        (weights, steps, _), transition, _ = by_frame.regression(order)
+        known = baseline if values is None else values
+        series = SwitchingSeries(weights, steps, transition, starts, given=known, baseline=baseline)
         numpyro.sample("y", series, obs=values)
 
     return kinetics

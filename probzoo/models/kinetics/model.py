@@ -17,22 +17,21 @@ from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
 from probzoo.core.running.scope import float64
-from probzoo.models.kinetics.analysis import Analysis, analyse
 from probzoo.models.kinetics.drift import MAX_DEGREE
-from probzoo.models.kinetics.events import most_probable_path
+from probzoo.models.kinetics.estimation import JointFitter
+from probzoo.models.kinetics.events import decoded, half_sampling
 from probzoo.models.kinetics.fit import KineticsFit, drift_rows
-from probzoo.models.kinetics.joint import JointFitter, state_probs
 from probzoo.models.kinetics.notes import failure, fit_notes
+from probzoo.models.kinetics.screening import Analysis, analyse
 from probzoo.models.kinetics.simulation import Simulation, checked_kinetics, simulate
 from probzoo.models.kinetics.traces import Traces, as_traces
-from probzoo.models.kinetics.tuning import assuming, half_sampling
 
 if TYPE_CHECKING:
     from probzoo.models.kinetics.posterior import KineticsPosterior
 
-_MAX_TYPES = 5
+_MAX_TYPES = 5  # more exponential lifetimes can hardly be told apart
 _ORDERS = {"ar1": 1, "independent": 0}
-_NUMPYRO_DEGREE = 3
+_NUMPYRO_DEGREE = 3  # each degree adds a dimension for each trace to NUTS
 _SAMPLE_NEEDS_FLOAT64 = "its sampler compares the log-likelihoods of all frames together"
 
 
@@ -52,6 +51,11 @@ class BondKinetics:
         lifetime_window: The lifetimes, in seconds, that the dwell analysis counts.
         unbound_probability: The share of time unbound that the decoding of events assumes: by default the
             fitted one, or a number, or "tune" for Wang's half-sampling. The fitted rates do not depend on it.
+
+    Example:
+        >>> traces, dt, *_ = pz.BondKinetics().simulate(3, 1.0, k_on=10, k_off=20, scales=(5, 2))
+        >>> pz.BondKinetics().fit(traces, dt).scales.round()
+        array([5., 2.])
     """
 
     noise: str = "ar1"
@@ -106,6 +110,9 @@ class BondKinetics:
             seed: Taken like every model's; this fit draws no random numbers.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
             device, precision, executor: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The rates, the bonds that were decoded, and what screening found.
         """
         with running(device, precision, executor):
             generator(seed)
@@ -129,7 +136,17 @@ class BondKinetics:
         executor: Executor | None = None,
         checkpoint: Checkpoint = None,
     ) -> "KineticsPosterior":
-        """Draw the rates and the noise by Metropolis, given the screening, drifts and bond types of `fit`."""
+        """Draw the rates and the noise by Metropolis, given the screening, drifts and bond types of `fit`.
+
+        Args:
+            traces, dt, time, by, window, progress, device, precision, executor: As for `fit`.
+            draws, chains, warmup: The steps that each chain keeps, the chains, and the steps that tune them.
+            seed: The same seed gives the same draws.
+            checkpoint: A file from which an interrupted run resumes.
+
+        Returns:
+            The draws, with the fit from which they started.
+        """
         from probzoo.models.kinetics.posterior import KineticsPosterior
 
         with (
@@ -160,8 +177,15 @@ class BondKinetics:
     ) -> Simulation:
         """Draw `(traces, dt, path, drift, bad)`, by default at Wang's setting.
 
-        Lists of rates give several types of bond. `scales` and `correlations` start with the unbound state's.
-        `drift` is the standard deviation of each trace's drift, and `bad` traces get a sudden shift.
+        Args:
+            traces, duration, dt: How many traces, the seconds that each lasts, and those between frames.
+            k_on, k_off, shifts: Rates per second, and how far a bond moves the probe. Lists give more types.
+            scales, correlations: Of the position in each state, the unbound one's first.
+            drift, bad: The standard deviation of each trace's drift, and how many traces get a sudden shift.
+            seed: The same seed gives the same data.
+
+        Returns:
+            The traces, their step, each one's states and drift, and the numbers of the bad ones.
         """
         dt = number_between("dt", dt, 0)
         kinetics = checked_kinetics(dt, k_on, k_off, scales, shifts, correlations)
@@ -206,17 +230,15 @@ class BondKinetics:
             kinetics, panel = maximum.kinetics, likelihood.panel
             with float64():
                 root, identified = likelihood.covariance_root(kinetics)
-            probs, (unbound, tuning) = state_probs(panel, kinetics), self._unbound(traces, analysis)
-            path = most_probable_path(panel, assuming(kinetics, unbound)) * np.int8(analysis.joint.has_bonds)
-        trouble, notes = (
-            failure(analysis, identified),
-            list(fit_notes(traces, analysis, probs, root, self.drift == "auto")),
-        )
+            probs, (unbound, tuning) = likelihood.state_probs(kinetics), self._unbound(traces, analysis)
+            path = decoded(panel, kinetics, unbound) * np.int8(analysis.joint.has_bonds)
+        trouble = failure(analysis, identified)
+        notes = list(fit_notes(traces, analysis, probs, root, self.drift == "auto"))
         if tuning is not None and tuning.empty:
             notes.append(
                 "There are too few bonds for half-sampling, so the fitted unbound probability was kept."
             )
-        raw, to_user = traces.split(), panel.counts.sum() * np.log(unit)
+        raw, to_user = traces.split(), panel.observed * np.log(unit)
         return KineticsFit(
             model=self,
             log_likelihood=float(maximum.log_likelihood - to_user),
@@ -227,9 +249,7 @@ class BondKinetics:
             converged=trouble is None,
             notes=tuple(notes if trouble is None else [trouble, *notes]),
             _traces=traces,
-            _masked=np.flatnonzero(
-                np.isnan(panel.values) & ~np.isnan(np.concatenate([raw[n] for n in kept]))
-            ),
+            _masked=np.flatnonzero(np.isnan(panel.y) & ~np.isnan(np.concatenate([raw[n] for n in kept]))),
             _drifts=drift_rows(coefficients, prepared.centers[kept], unit),
             _unit=unit,
             _point=kinetics.pack(self._order),
@@ -243,7 +263,7 @@ class BondKinetics:
         fitted = float(np.clip(kinetics.shares[0], 1e-12, 1 - 1e-12))
         if not isinstance(self.unbound_probability, str):
             return self.unbound_probability or fitted, None
-        corrected = traces.with_values(np.split(panel.values, panel.offsets[1:]), analysis.kept)
+        corrected = traces.with_values(panel.split(panel.y), analysis.kept)
         tuning = half_sampling(corrected, kinetics, self._order, self.lifetime_window)
         return fitted if tuning.empty else float(tuning["error"].idxmin()), tuning
 

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from probzoo.models.kinetics.analysis import Analysis, listed
 from probzoo.models.kinetics.drift import AUTO_DEGREE
 from probzoo.models.kinetics.estimation import BRIEF
+from probzoo.models.kinetics.screening import Analysis, listed
 from probzoo.models.kinetics.traces import Traces
 
-_FEW_BONDS = 10
-_SLOW_FRAMES = 0.05  # seconds
-_CORRELATED = 0.1
+_FEW_BONDS = 10  # they give a rate to about a third
+_SLOW_FRAMES = 0.05  # seconds; a camera so slow would miss most bonds
+_CORRELATED = 0.1  # such noise widens the error of a mean by a tenth
 
 
 def failure(analysis: Analysis, identified: bool) -> str | None:
@@ -59,6 +59,6 @@ def fit_notes(
         yield f"A state lasts only {dwell:.1f} frames. It may be heavy-tailed noise rather than a bond."
     if panel.order == 0:
         # For AR(1) noise, var(y_t - y_t-2) / var(y_t - y_t-1) = 1 + correlation. Shifts hardly touch that.
-        near, far = (np.nanmean(np.abs(panel.values[lag:] - panel.values[:-lag])) for lag in (1, 2))
+        near, far = (np.nanmean(np.abs(panel.y[lag:] - panel.y[:-lag])) for lag in (1, 2))
         if (correlation := (far / near) ** 2 - 1) > _CORRELATED + 5 / np.sqrt(len(probs)):
             yield f"The noise is correlated ({correlation:.2f}), which biases the rates. Use the noise ar1."

@@ -1,5 +1,6 @@
-"""The parameters of the model, and the switching autoregression that they amount to."""
+"""The parameters and priors of the model, and the switching autoregression that they amount to."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -7,17 +8,46 @@ import jax.numpy as jnp
 import numpy as np
 import scipy  # its submodules load on first use
 
+from probzoo.core.parameters import DEVIATION, RATE, Parameter, Units, distributions, to_user
+from probzoo.engines.markov.effects import Regressions
+from probzoo.engines.markov.emission import Parameters
 from probzoo.kernels.hmm_chunks import MIN_PROBABILITY
-from probzoo.models.switching.parameters import Parameters
 
+# Limits that keep a line search finite. At the greatest rate, a state lasts a fifth of a frame.
 _LOG_RATES, _LOG_SCALES, _ARCTANH = (-25.0, 1.5), (-12.0, 12.0), (-5.0, 5.0)
+# Priors, in frames and in units of the noise. They are judgements, far wider than what a recording can show.
+LOG_RATE = (math.log(0.005), 3.0)  # the mean and sd of a rate's logarithm; two sds allow a factor of 400
+LOG_SCALE_SD, SHIFT_SD, DRIFT_SD = 1.5, 10.0, 30.0
+
+
+def _log_normal(dt: float) -> Any:
+    return distributions().LogNormal(LOG_RATE[0] - np.log(dt), LOG_RATE[1])
+
+
+ON_RATES = Parameter("on_rates", ("bond_type",), "positive", RATE, _log_normal)
+OFF_RATES = Parameter("off_rates", ("bond_type",), "positive", RATE, _log_normal)
+SHIFTS = Parameter(
+    "shifts", ("bond_type",), "real", DEVIATION, lambda unit: distributions().Normal(0, SHIFT_SD * unit)
+)
+CORRELATIONS = Parameter(
+    "correlations",
+    ("state",),
+    "correlation",
+    prior=lambda states: distributions().Uniform(-1, 1).expand([states]).to_event(1),
+)
+_OVERALL = [Parameter(name, (), "positive", RATE) for name in ("k_on", "k_off")]
+PARAMETERS = (
+    *_OVERALL,
+    ON_RATES,
+    OFF_RATES,
+    Parameter("scales", ("state",), "positive", DEVIATION),
+    SHIFTS,
+    CORRELATIONS,
+)
 
 
 class Kinetics(NamedTuple):
-    """State 0 is unbound, and the others are types of bond. Rates are per frame.
-
-    There may be leading axes.
-    """
+    """State 0 is unbound, and the others are types of bond. Rates are per frame. Axes may come first."""
 
     means: Any
     scales: Any  # of the position, not of its step from frame to frame
@@ -51,12 +81,14 @@ class Kinetics(NamedTuple):
             unit[0, :, None] * (self.on @ unit[1:])[..., None, :] + (self.off @ unit[1:])[..., None] * unit[0]
         )
         expm = scipy.linalg.expm if xp is np else jax.scipy.linalg.expm
-        return Parameters(
-            xp.stack([self.means * (1 - self.correlations), self.correlations][: order + 1], axis=-1),
+        weights = xp.stack([self.means * (1 - self.correlations), self.correlations][: order + 1], axis=-1)
+        scales, no_effects = (
             self.scales * xp.sqrt(1 - self.correlations**2),
-            xp.maximum(expm(moves - unit * moves.sum(-1, keepdims=True)), MIN_PROBABILITY),
-            xp.maximum(self.shares, MIN_PROBABILITY),
             xp.zeros_like(self.means[..., 0]),
+        )
+        chain = expm(moves - unit * moves.sum(-1, keepdims=True)), self.shares
+        return Parameters(
+            Regressions(weights, scales, no_effects), *(xp.maximum(own, MIN_PROBABILITY) for own in chain)
         )
 
     def pack(self, order: int) -> np.ndarray:
@@ -92,18 +124,34 @@ class Kinetics(NamedTuple):
         states = np.r_[0, types + 1]
         return type(self)(*(array[states] for array in self[:3]), self.on[types], self.off[types])  # type: ignore[call-arg]
 
-    def reported(self, unit: float, dt: float, order: int) -> dict[str, Any]:
+    def assuming(self, unbound: float) -> Self:
+        """With the on-rates scaled so that this share of the time is unbound."""
+        return self._replace(on=self.on * (1 - unbound) / unbound / (self.on / self.off).sum())
+
+    def reported(self, units: Units, order: int) -> dict[str, Any]:
         """What users see, in their units."""
-        k_on, k_off = self.overall
-        by_type = {"on_rates": self.on / dt, "off_rates": self.off / dt}
-        return {
-            "k_on": k_on / dt,
-            "k_off": k_off / dt,
-            **(by_type if self.types > 1 else {}),
-            "scales": self.scales * unit,
-            "shifts": (self.means[..., 1:] - self.means[..., :1]) * unit,
-            **({"correlations": self.correlations} if order else {}),
-        }
+        named = dict(zip(("k_on", "k_off"), self.overall, strict=True))
+        named |= {"scales": self.scales, "shifts": self.means[..., 1:] - self.means[..., :1]}
+        named |= {"on_rates": self.on, "off_rates": self.off} if self.types > 1 else {}
+        return to_user(PARAMETERS, named | ({"correlations": self.correlations} if order else {}), units)
+
+
+def log_prior(kinetics: Kinetics, order: int) -> jax.Array:
+    """Up to a constant, in the coordinates of `Kinetics.pack`.
+
+    A bond's scale is uniform below the unbound one, and correlations are uniform. The baseline is flat.
+    """
+    means, scales, correlations, on, off = kinetics
+    normals = [
+        (jnp.log(jnp.append(on, off)) - LOG_RATE[0]) / LOG_RATE[1],
+        jnp.log(scales[:1]) / LOG_SCALE_SD,
+        (means[1:] - means[0]) / SHIFT_SD,
+    ]
+    ratios = scales[1:] / scales[0]
+    jacobians = (
+        jnp.where(ratios < 1, jnp.log(ratios), -jnp.inf).sum() + order * jnp.log1p(-(correlations**2)).sum()
+    )
+    return jacobians - (jnp.concatenate(normals) ** 2).sum() / 2
 
 
 def _module(array: Any) -> Any:

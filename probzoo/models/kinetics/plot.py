@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from probzoo.core.errors import InputError
 from probzoo.core.plotting import colours, literal, new_figure, unboxed
-from probzoo.models.kinetics.dwell import Dwells, survival, survival_slope
+from probzoo.models.kinetics.events import Dwells, survival, survival_slope
 
 if TYPE_CHECKING:
     from probzoo.models.kinetics.fit import KineticsFit
 
-_MAX_TRACES, _MAX_FRAMES = 12, 45_000
+_MAX_TRACES, _MAX_FRAMES = 12, 45_000  # more could not be told apart
 
 
 def plot_kinetics(fit: "KineticsFit", labels: Sequence[Any] | None) -> Figure:
@@ -54,21 +54,12 @@ def _draw_trace(panel: Axes, fit: "KineticsFit", label: Any) -> None:
         rows = slice(first, first + min(len(y), _MAX_FRAMES))
         title += f", first {_MAX_FRAMES:,} frames" * (len(y) > _MAX_FRAMES)
         path, drift, times = fit._path[rows], fit._drift[rows], times[:_MAX_FRAMES]
-        y = drift + fit._panel.values[rows] * fit._unit  # without the glitches
+        y = drift + fit._panel.y[rows] * fit._unit  # without the glitches
         panel.plot(times, y, color=palette[4], linewidth=0.4, label="unbound", rasterized=True)
         for state in range(1, fit.bond_types + 1):
-            colour, name = (
-                palette[(5, 2, 3, 6, 1)[(state - 1) % 5]],
-                "bound" if fit.bond_types == 1 else f"type {state}",
-            )
-            panel.plot(
-                times,
-                np.where(path == state, y, np.nan),
-                color=colour,
-                linewidth=0.7,
-                label=name,
-                rasterized=True,
-            )
+            colour, own = palette[(5, 2, 3, 6, 1)[(state - 1) % 5]], np.where(path == state, y, np.nan)
+            name = "bound" if fit.bond_types == 1 else f"type {state}"
+            panel.plot(times, own, color=colour, linewidth=0.7, label=name, rasterized=True)
             shade = {"color": colour, "alpha": 0.2, "linewidth": 0, "transform": panel.get_xaxis_transform()}
             panel.fill_between(times, 0, 1, where=path == state, rasterized=True, **shade)
         panel.plot(times, drift, color="0.1", linewidth=0.9, label="drift")
@@ -79,18 +70,10 @@ def _draw_trace(panel: Axes, fit: "KineticsFit", label: Any) -> None:
 
 def _draw_survival(for_waits: Axes, for_bonds: Axes, fit: "KineticsFit") -> None:
     dwells, palette = Dwells.of(fit._kept, fit.events, fit.model.lifetime_window), colours(6)
-    low, high = fit.model.lifetime_window
+    lifetime = "bond lifetime (s), from {:g} to {:g}".format(*fit.model.lifetime_window)
     sides = (
         (for_waits, "k_on", "waiting time (s)", dwells.waits, dwells.open_waits, 0.0, Dwells.on_rate),
-        (
-            for_bonds,
-            "k_off",
-            f"bond lifetime (s), from {low:g} to {high:g}",
-            dwells.lifetimes,
-            None,
-            dwells.least,
-            Dwells.off_rate,
-        ),
+        (for_bonds, "k_off", lifetime, dwells.lifetimes, None, dwells.least, Dwells.off_rate),
     )
     for panel, name, x_name, times, open_times, start, by_dwell in sides:
         panel.set(xlabel=x_name, ylabel="log survival")

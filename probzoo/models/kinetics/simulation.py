@@ -6,10 +6,10 @@ import numpy as np
 
 from probzoo.core.checks import float_array, not_negative, number_between, whole_number
 from probzoo.core.errors import InputError
+from probzoo.engines.markov.autoregression import autoregress
 from probzoo.engines.markov.chains import draw_paths
 from probzoo.models.kinetics.parameters import Kinetics
 from probzoo.models.kinetics.traces import MAX_FRAMES
-from probzoo.models.switching.simulation import autoregress
 
 
 class Simulation(NamedTuple):
@@ -51,7 +51,7 @@ def simulate(
     frames = max(round(min(number_between("duration", duration, 0) / dt, 1e15)), 2)
     whole_number("The number of frames in all", count * frames, 1, MAX_FRAMES)
     bad_ones = np.sort(rng.permutation(count)[: whole_number("bad", bad, 0, count)])
-    weights, steps, transition, initial, _ = kinetics.regression(1)
+    (weights, steps, _), transition, initial = kinetics.regression(1)
     lengths = np.full(count, frames)
     path, noise = draw_paths(initial, transition, lengths, rng), rng.standard_normal(count * frames)
     shocks = weights[path, 0] + steps[path] * noise
@@ -62,10 +62,8 @@ def simulate(
     phase = np.linspace(0, 1, frames)
     drifts = rng.standard_normal((count, 1)) * phase * 3
     for _ in range(2):
-        size, cycles, start = (
-            rng.standard_normal((count, 1)),
-            *rng.uniform((0.3, 0), (2, 1), (count, 1, 2)).transpose(2, 0, 1),
-        )
+        size = rng.standard_normal((count, 1))
+        cycles, start = rng.uniform((0.3, 0), (2, 1), (count, 1, 2)).transpose(2, 0, 1)
         drifts = drifts + size * np.sin(2 * np.pi * (cycles * phase + start))
     drifts *= drift / drifts.std(1, keepdims=True)
     traces += drifts

@@ -13,17 +13,10 @@ from probzoo.core.errors import InputError
 from probzoo.core.labels import names_time, words_of
 from probzoo.core.sequences import Sequences, as_sequences
 
-MAX_FRAMES, MAX_TRACE_FRAMES, MAX_TRACES = 30_000_000, 2_000_000, 20_000
-_SAME_RATE = 0.02
-_SECONDS = {
-    "ms": 1e-3,
-    "msec": 1e-3,
-    "millisecond": 1e-3,
-    "us": 1e-6,
-    "μs": 1e-6,
-    "microsecond": 1e-6,
-    "min": 60.0,
-}
+MAX_FRAMES, MAX_TRACE_FRAMES, MAX_TRACES = 30_000_000, 2_000_000, 20_000  # a fit then takes a few GB
+SAME_RATE = 0.02  # allows for a coarse clock, and is below the error of most rates
+_SECONDS = {"min": 60.0} | dict.fromkeys(("ms", "msec", "millisecond"), 1e-3)
+_SECONDS |= dict.fromkeys(("us", "μs", "microsecond"), 1e-6)
 _SECONDS |= dict.fromkeys(("s", "sec", "second"), 1.0)
 
 
@@ -145,7 +138,7 @@ def _on_grid(
     grid[np.r_[0, np.cumsum(frames)].astype(int)] = values
     step = float(span / frames.sum() * unit)
     # With dt given, times in some other unit only show the gaps.
-    agrees = dt is None or abs(step / dt - 1) < _SAME_RATE
+    agrees = dt is None or abs(step / dt - 1) < SAME_RATE
     return grid, float(times[0] * unit * agrees), step
 
 
@@ -174,7 +167,7 @@ def _common_step(steps: list[tuple[float, Any]], usual: float | None) -> float:
             )
         return usual
     (short, first), (long, second) = (pick(steps, key=lambda item: item[0]) for pick in (min, max))
-    if long > short * (1 + _SAME_RATE):
+    if long > short * (1 + SAME_RATE):
         raise InputError(
             f"Trace {first} has {1 / short:.6g} frames a second, and trace {second} has {1 / long:.6g}. "
             "Fit each frame rate by itself, or give dt if the times are wrong."

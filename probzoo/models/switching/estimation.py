@@ -1,35 +1,41 @@
-"""Maximum likelihood: EM compares the starts, and a quasi-Newton climb finishes the best."""
+"""Maximum likelihood. EM compares the starts, and quasi-Newton steps or Monte Carlo EM finish the best."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from probzoo.core.checks import jax_key
 from probzoo.core.running.scope import attainable
-from probzoo.engines.markov.chains import as_probabilities, stationary_start
-from probzoo.inference.em import EMState, run_em
-from probzoo.inference.quasi_newton import ascend
-from probzoo.models.switching.coordinates import Coordinates
-from probzoo.models.switching.expectation import Expectation, expect
-from probzoo.models.switching.maximisation import maximise
-from probzoo.models.switching.parameters import Parameters
-from probzoo.models.switching.problem import Problem
-from probzoo.models.switching.starts import fresh_starts
+from probzoo.engines.markov.autoregression import Autoregression, complete_information
+from probzoo.engines.markov.chains import StationaryStart, stationary_start
+from probzoo.engines.markov.coordinates import Coordinates
+from probzoo.engines.markov.effects import Expectation, MixedSmoother, normal_equations
+from probzoo.engines.markov.effects_gibbs import Subjects, advance_effects
+from probzoo.engines.markov.emission import Parameters
+from probzoo.engines.markov.estimation import EM
+from probzoo.engines.markov.panel import Panel
+from probzoo.inference.quasi_newton import Point, ascend, whitening
+from probzoo.inference.restarts import Candidate, Stage, ranked, successive_halving
 
-_FAR = 3.0  # log-likelihood left, above which EM's step is the safer one
+DRAWS = {"mcem": 20, "altman": 500}  # most draws from the prior get no weight, so that needs far more
+# In log-likelihood. A point at g below the maximum is sqrt(2 g) standard errors from it.
+_FAR = 3.0  # above this, EM's step is the safer one
 _TOL = 1e-6  # for each subject, about the error of its quadrature
-_CONVERGED = 2e-3
-_ROUNDS = 4
-_GLANCE, _CLEAR = 3, 50.0  # iterations of EM, and a lead in merit after them
-_PILOT, _WIDEST_PILOT = 2048, 32768
-_RIVALS, _CLOSE, _SAME = 3, 6.0, 0.5  # starts that are finished, and gaps in merit on the pilot
-_NO_EFFECT = 1e-3  # log-likelihood that an effect scale must earn
+_CONVERGED, _MONTE_CARLO_CONVERGED = 2e-3, 5e-3  # a sixteenth and a tenth of a standard error
+_NO_EFFECT = 1e-3  # what an effect scale must earn: above the error of the optimiser
+_TIE, _CLOSE, _CLEAR = 0.5, 6.0, 50.0  # gaps on a pilot: one maximum, a rival, and a lead that ends the race
+# These trade time against the chance of missing the best maximum.
+_PILOT, _WIDEST_PILOT, _STRETCH, _RIVALS = 2048, 32768, 256, 3
+_ROUNDS = 4  # of L-BFGS, each from a fresh curvature
+_CHECK_EVERY = 10  # iterations of Monte Carlo EM, since a check costs a quadrature
 
 
-class Solution(NamedTuple):
-    """Where a climb ended, in standard units and as a batch of one."""
+class Maximum(NamedTuple):
+    """In standard units, and as a batch of one."""
 
     parameters: Parameters
     expectation: Expectation
@@ -37,127 +43,113 @@ class Solution(NamedTuple):
     converged: bool
 
 
-@dataclass(frozen=True)
+class Curvature(Coordinates):
+    """With the information that seeing the states would give, which makes the likelihood nearly round."""
+
+    def __init__(
+        self, emission: Autoregression, base: Parameters, at_base: Expectation, rare: float = 0
+    ) -> None:
+        super().__init__(emission, StationaryStart(), base, at_base, rare)
+        self.information = complete_information(base, at_base)[np.ix_(self.free, self.free)]
+        self.basis, self.gradient = whitening(self.information), self.score(base, at_base)[0]
+        self.gap = float(((self.basis.T @ self.gradient) ** 2).sum() / 2)  # about the least left to gain
+
+
 class Estimator:
-    problem: Problem
-    max_iter: int
-    tick: Callable[[], object] = lambda: None  # called at each pass over the data
+    def __init__(
+        self, emission: Autoregression, panel: Panel, max_iter: int, tick: Callable[[], object]
+    ) -> None:
+        self.emission, self.panel, self.max_iter = emission, panel, max_iter
+        self.em = EM(MixedSmoother(emission, panel), StationaryStart(), len(emission.orders), tick)
 
-    def expect(self, parameters: Parameters) -> Expectation:
-        self.tick()
-        return expect(self.problem.panel, parameters)
-
-    def maximise(self, parameters: Parameters, expectation: Expectation) -> Parameters:
-        return maximise(parameters, expectation, self.problem.free, self.problem.least_scale)
-
-    def search(self, restarts: int, rng: np.random.Generator) -> tuple[Parameters, Parameters]:
-        """The few starts that are worth finishing, best first, and where EM took them on a pilot."""
-        problem = self.problem
-        least = _PILOT * max(len(problem.orders) - 1, 1)
-        size = np.clip(
-            problem.panel.counts.sum() // (200 if problem.has_effects else 10), least, _WIDEST_PILOT
+    def search(self, restarts: int, rng: np.random.Generator) -> list[Candidate]:
+        """The ends of EM on a pilot that are worth finishing, best first, with their starts as details."""
+        states = self.em.states
+        size = self.panel.observed // (
+            200 if self.emission.has_effects else 10
+        )  # a quadrature makes many passes
+        pilot = self.em.smoother.thinned(
+            int(np.clip(size, _PILOT * max(states - 1, 1), _WIDEST_PILOT)), _STRETCH
         )
-        pilot = problem.pilot(int(size))
-        whole = pilot.panel is problem.panel
-        starts = Parameters.stack(list(islice(fresh_starts(pilot, rng), restarts)))
+        whole = pilot is self.em.smoother
         # Each way in which two states can differ has a start of its own, so a clear lead is final.
-        lead = np.inf if whole or len(problem.orders) > 2 else _CLEAR
-        ends, merits = replace(self, problem=pilot).compare(starts, 64 if whole else 28, lead=lead)
-        order = np.argsort(-merits, kind="stable")
-        distinct = order[np.diff(merits[order], prepend=np.inf) < -_SAME]
-        rivals = distinct[merits[distinct] >= merits.max() - _CLOSE / (1 + 2 * whole)][:_RIVALS]
-        return starts.take(rivals), ends.take(rivals)
+        lead = np.inf if whole or states > 2 else _CLEAR
 
-    def compare(
-        self, starts: Parameters, max_iter: int, tol: float = 0.02, lead: float = np.inf
-    ) -> tuple[Parameters, np.ndarray]:
-        """A little accelerated EM from each start: where it ends, and the merit there.
+        def improve(starts: list[Parameters], iterations: int) -> list[Candidate]:
+            ends = zip(
+                starts, replace(self.em, smoother=pilot).run(starts, iterations, 0.02, lead), strict=True
+            )
+            return ranked(
+                Candidate(end.parameters, end.objective, end.converged, start) for start, end in ends
+            )
 
-        It stops once the starts that are within `lead` of the best have settled.
-        """
+        starts = list(islice(self.emission.starts(pilot.panel, states, rng), restarts))
+        stage = Stage(min(64 if whole else 28, self.max_iter), _RIVALS, _CLOSE / (1 + 2 * whole))
+        return successive_halving(improve, starts, [stage], _TIE)
 
-        def decided(climb: EMState) -> bool:
-            merits = climb.by_products[:, 0]
-            return climb.iterations.max() >= _GLANCE and climb.converged[merits > merits.max() - lead].all()
+    def maximise(self, parameters: Parameters) -> Maximum:
+        """The nearest maximum to a batch of one."""
+        tol = attainable(min(_TOL * self.panel.subjects, _CONVERGED / 2), len(self.panel.y))
+        expectation, iterations, rounds = self.em.expect(parameters), 0, 0
 
-        def step(points: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            expectation = self.expect(old := self._unpack(points))
-            new = self._pack(self.maximise(old, expectation))
-            return expectation.log_likelihood, new, self.merit(old, expectation)[:, None]
+        def objective(displacement: np.ndarray) -> Point:
+            found = self.em.expect(there := local.displaced(displacement[None]))
+            return Point(found.log_likelihood[0], local.score(there, found)[0], (there, found))
 
-        tol = attainable(tol, len(self.problem.panel.values))
-        climb = run_em(
-            step, self._pack(starts), max_iter=min(max_iter, self.max_iter), tol=tol, enough=decided
-        )
-        return self._unpack(climb.points), climb.by_products[:, 0]
-
-    def merit(self, parameters: Parameters, expectation: Expectation) -> np.ndarray:
-        """The log-likelihood, less what a state gains by sitting on a few points or a repeated value."""
-        counts, logs = expectation.moments.counts.sum(1), np.log(parameters.scales)
-        collapsed = parameters.scales < min(1.001 * self.problem.least_scale, 0.02)
-        suspect = collapsed | (counts < self.problem.few_points)
-        sound = counts * ~suspect
-        typical = (sound * logs).sum(1, keepdims=True) / np.maximum(sound.sum(1, keepdims=True), 1e-9)
-        return expectation.log_likelihood - (counts * suspect * np.maximum(typical - logs, 0)).sum(1)
-
-    def climb(self, parameters: Parameters) -> Solution:
-        """To the nearest maximum, from a batch of one."""
-        panel = self.problem.panel
-        tol = attainable(min(_TOL * panel.subjects, _CONVERGED / 2), len(panel.values))
-        expectation, iterations, rounds = self.expect(parameters), 0, 0
         while True:
-            local = Coordinates(self.problem, parameters, expectation)
-            if local.gap < (10 * tol if rounds else tol) or iterations >= self.max_iter or rounds == _ROUNDS:
-                return Solution(parameters, expectation, iterations, local.gap < _CONVERGED)
+            local, left = Curvature(self.emission, parameters, expectation), self.max_iter - iterations
+            if local.gap < (10 * tol if rounds else tol) or left <= 0 or rounds == _ROUNDS:
+                parameters = _with_effect_scale(parameters, np.abs(parameters.emission.effect_scale))
+                return Maximum(parameters, expectation, iterations, local.gap < _CONVERGED)
             if local.gap > _FAR and iterations < self.max_iter // 4:
-                expectation = self.expect(parameters := self.maximise(parameters, expectation))
+                expectation = self.em.expect(parameters := self.em.maximise(parameters, expectation))
                 iterations += 1
                 continue
-            before = expectation.log_likelihood[0]
-            parameters, expectation, taken = self._ascend(local, expectation, self.max_iter - iterations, tol)
-            iterations += taken
-            rounds = rounds + 1 if expectation.log_likelihood[0] > before + tol else _ROUNDS
+            start = Point(expectation.log_likelihood[0], local.gradient, (parameters, expectation))
+            best, taken = ascend(objective, start, local.information, max_iter=left, tol=tol)
+            (parameters, expectation), iterations = best.details, iterations + max(taken, 1)
+            rounds = rounds + 1 if best.value > start.value + tol else _ROUNDS
 
-    def without_needless_effects(self, solution: Solution) -> Solution:
-        """The maximum may lie at an effect scale of exactly zero, which a climb only nears."""
-        if not solution.parameters.effect_scale.any():
-            return solution
-        pooled = solution.parameters._replace(effect_scale=np.zeros(1))
-        expectation = self.expect(pooled)
-        if expectation.log_likelihood[0] < solution.expectation.log_likelihood[0] - _NO_EFFECT:
-            return solution
-        return solution._replace(parameters=pooled, expectation=expectation)
+    def monte_carlo_em(self, start: Parameters, method: str, draws: int, rng: np.random.Generator) -> Maximum:
+        """The average of the later iterates, on effects from their posterior, or from their prior (Altman's).
 
-    def _ascend(
-        self, local: Coordinates, at_base: Expectation, max_iter: int, tol: float
-    ) -> tuple[Parameters, Expectation, int]:
-        best = (local.base, at_base)
+        Quadrature takes no part in the steps. It starts the chains, and tells if the average is near a peak.
+        """
+        em, data, parameters = self.em, Subjects.of(self.em.smoother), start
+        # From zero, a long subject's chains can take one state for another, and bend the first steps to suit.
+        effects, iterates = np.repeat(em.expect(start).means.T, draws, axis=1), []
+        while True:
+            if method == "altman":
+                effects = parameters.emission.effect_scale * rng.standard_normal(effects.shape)
+            else:
+                effects = np.array(
+                    advance_effects(Autoregression, jax_key(rng), data, parameters.take(0), effects)
+                )
+            em.tick()
+            expectation = em.smoother.on_draws(parameters, effects, weighted=method == "altman")
+            old, parameters = parameters.emission, em.maximise(parameters, expectation)
+            # The chains follow the shift that the M-step gave their effects.
+            steps = (parameters.emission.weights - old.weights).reshape(1, -1)
+            effects += normal_equations(old, expectation.grams, expectation.means).shifts_after(steps).T
+            iterates.append(parameters)
+            last = len(iterates) == self.max_iter
+            if last or len(iterates) % _CHECK_EVERY == 0:
+                average = jax.tree.map(lambda *own: np.mean(own, 0), *iterates[len(iterates) // 2 :])
+                exact = em.expect(average := average._replace(initial=stationary_start(average.transition)))
+                if (close := Curvature(self.emission, average, exact).gap < _MONTE_CARLO_CONVERGED) or last:
+                    return Maximum(average, exact, len(iterates), close)
 
-        def objective(displacement: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best
-            expectation = self.expect(there := local.displaced(displacement[None]))
-            if expectation.log_likelihood[0] > best[1].log_likelihood[0] - tol:
-                best = there, expectation
-            return expectation.log_likelihood[0], local.score(displacement, there, expectation)
+    def objective(self, maximum: Maximum) -> float:
+        return (maximum.expectation.log_likelihood - self.emission.penalty(*maximum[:2]))[0]
 
-        at_start = at_base.log_likelihood[0], local.gradient
-        iterations = ascend(objective, at_start, local.information, max_iter=max_iter, tol=tol).iterations
-        return *best, max(iterations, 1)
+    def without_needless_effects(self, maximum: Maximum) -> Maximum:
+        """The maximum may lie at an effect scale of exactly zero, which an optimiser only nears."""
+        if not maximum.parameters.emission.effect_scale.any():
+            return maximum
+        expectation = self.em.expect(pooled := _with_effect_scale(maximum.parameters, np.zeros(1)))
+        needed = expectation.log_likelihood[0] < maximum.expectation.log_likelihood[0] - _NO_EFFECT
+        return maximum if needed else maximum._replace(parameters=pooled, expectation=expectation)
 
-    def _pack(self, parameters: Parameters) -> np.ndarray:
-        """Coordinates in which EM's path is nearly straight. Square roots let a probability reach zero."""
-        weights, scales, transition, _, effect_scale = parameters
-        roots = np.sqrt(transition).reshape(len(scales), -1)
-        return np.column_stack([weights.reshape(len(scales), -1), np.log(scales), roots, effect_scale])
 
-    def _unpack(self, points: np.ndarray) -> Parameters:
-        free = self.problem.free
-        rows = points[:, free.size : -1].reshape(len(points), -1, len(free))
-        transition = as_probabilities(rows[:, 1:] ** 2)
-        return Parameters(
-            points[:, : free.size].reshape(-1, *free.shape) * free,
-            np.maximum(np.exp(rows[:, 0]), self.problem.least_scale),
-            transition,
-            stationary_start(transition),
-            np.maximum(np.abs(points[:, -1]), self.problem.least_scale / 100) * self.problem.has_effects,
-        )
+def _with_effect_scale(parameters: Parameters, effect_scale: np.ndarray) -> Parameters:
+    return parameters._replace(emission=parameters.emission._replace(effect_scale=effect_scale))

@@ -1,102 +1,92 @@
 """The result of a maximum-likelihood fit."""
 
 from dataclasses import asdict, dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
+import scipy  # its submodules load on first use
 
+from probzoo.core.checks import tail_of
 from probzoo.core.errors import InputError
-from probzoo.core.parameters import Parameter, axes_of, stored
+from probzoo.core.parameters import Estimate, Units, axes_of, estimate_table, stored
 from probzoo.core.prediction import Prediction
-from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored, settings_of
-from probzoo.core.sequences import SEQUENCES, Sequences, as_sequences
+from probzoo.core.sequences import Sequences
+from probzoo.engines.markov.autoregression import Autoregression
+from probzoo.engines.markov.coordinates import RARE_MOVE
+from probzoo.engines.markov.effects import Expectation, MixedSmoother, normal_equations
+from probzoo.engines.markov.emission import Parameters
+from probzoo.engines.markov.panel import Panel
+from probzoo.engines.markov.priors import SCALES, STATIONARY
+from probzoo.engines.markov.results import MarkovFit, checked_sequences, state_table
+from probzoo.engines.markov.smoothing import Jobs
 from probzoo.inference.information import warn_unless_identified
-from probzoo.models.hmm.fit import check_size
 from probzoo.models.switching import forecasting
-from probzoo.models.switching.expectation import Effects, Expectation, expect
-from probzoo.models.switching.parameters import Parameters
-from probzoo.models.switching.problem import Problem
-from probzoo.models.switching.uncertainty import estimate_errors, summarise
+from probzoo.models.switching.estimation import Curvature
+from probzoo.models.switching.parameters import (
+    COEFFICIENTS,
+    EFFECT_SCALE,
+    INTERCEPTS,
+    PARAMETERS,
+    reported,
+    standardised,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from probzoo.models.switching.model import SwitchingAR
 
-MAX_SUBJECTS = 100_000
-_MAX_WORK = 80_000_000  # points times states times (order + 2)
+MAX_SUBJECTS = 100_000  # each has dozens of nodes in memory
+_MAX_WORK = 80_000_000  # points times states times (order + 2): 640 MB in an array
 _SLIGHT = 1e-5  # a node's weight that no probability would show
 
 
 def checked_subjects(y: Any, orders: tuple[int, ...], limit: int = _MAX_WORK) -> Sequences:
-    data = as_sequences(y, check=partial(check_size, states=len(orders), limit=limit // (max(orders) + 2)))
+    data = checked_sequences(y, len(orders), limit // (max(orders) + 2))
     if len(data.lengths) > MAX_SUBJECTS:
         raise InputError(f"{data.name} has {len(data.lengths):,} subjects; the limit is {MAX_SUBJECTS:,}.")
     return data
 
 
-def state_table(data: Sequences, probs: np.ndarray) -> pd.DataFrame:
-    return data.table({"state": probs.argmax(1), **{f"prob_{k}": column for k, column in enumerate(probs.T)}})
-
-
-PARAMETERS = (
-    Parameter("intercepts", ("state",)),
-    Parameter("coefficients", ("state", "lag")),
-    Parameter("scales", ("state",)),
-    Parameter("effect_scale"),
-    Parameter("transition", ("state", "next_state")),
-    Parameter("initial", ("state",)),
-    Parameter("effects", ("subject",)),
-)
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SwitchingARFit(Result):
+class SwitchingARFit(MarkovFit):
     """A fitted switching autoregression, in the user's units.
 
     State k has the k-th order, and states of one order come by increasing intercept.
     `state_probs` and `standard_errors` are computed when first used.
+
+    Attributes:
+        intercepts, scales: Of each state.
+        coefficients: [k, j] is that of lag j + 1 in state k, and zero beyond the state's order.
+        effect_scale: The standard deviation of the effects; zero for one subject.
+        transition, initial: The chance of going from each state to each, and the stationary distribution.
+        effects, effect_sds: The mean and sd of each subject's effect, given its data and the estimates.
+        log_likelihood, iterations: Where the estimator ended, and after how many steps.
+
+    Example:
+        >>> y = pz.SwitchingAR().simulate([100] * 4).y
+        >>> pz.SwitchingAR().fit(y).subjects()["observations"].tolist()
+        [99, 99, 99, 99]
     """
 
     model: "SwitchingAR"
     intercepts: np.ndarray
-    coefficients: np.ndarray  # [k, j] is that of lag j + 1 in state k, and zero beyond the state's order
-    scales: np.ndarray
-    effect_scale: float  # zero for one subject
-    transition: np.ndarray  # [i, j] is the chance of going from state i to state j
-    initial: np.ndarray  # the stationary distribution
-    effects: np.ndarray  # the mean of each subject's effect, given its data and the estimates
+    coefficients: np.ndarray
+    effect_scale: float
+    effects: np.ndarray
     effect_sds: np.ndarray
-    log_likelihood: float
-    iterations: int
-    _counts: np.ndarray  # expected observations in each state
-    _data: Sequences
 
     _kind: ClassVar[str] = "switching-ar.fit"
     _schema: ClassVar[Schema] = {
         "model": settings_of("SwitchingAR"),
-        "data": Stored("_data", codec=SEQUENCES),
         **stored(*PARAMETERS),
         "effect_sds": Stored("effect_sds", ("subject",)),
-        "log_likelihood": "log_likelihood",
-        "iterations": "iterations",
-        "counts": Stored("_counts", ("state",)),
-        "state_probs": Stored("_state_probs", ("observation", "state")),
-        "errors": Stored("_errors", {**axes_of(PARAMETERS), "stationary": ("state",)}),
+        "errors": Stored("_errors", axes_of([*PARAMETERS, STATIONARY])),
     }
-
-    @property
-    def n_states(self) -> int:
-        return len(self.scales)
-
-    @property
-    def state_probs(self) -> Any:
-        """p(x_t = k | y), with a row for each observation; a list of such arrays for a list of subjects."""
-        return self._data.like_input(self._state_probs)
 
     @property
     def path(self) -> Any:
@@ -107,105 +97,193 @@ class SwitchingARFit(Result):
     def standard_errors(self) -> dict[str, Any]:
         """For "intercepts", "coefficients", "scales", "effect_scale", "transition" and "stationary"."""
         effect_scale = float(self.summary()["se"].get("effect_scale", 0.0))  # which warns, if need be
-        return {**{name: np.array(self._errors[name]) for name in _WITH_ERRORS}, "effect_scale": effect_scale}
+        names = "intercepts", "coefficients", "scales", "transition", "stationary"
+        return {**{name: np.array(self._errors[name]) for name in names}, "effect_scale": effect_scale}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter, and each state's stationary share, with errors from the observed information."""
-        problem = self._problem
+        """Each parameter, and each state's stationary share, with errors from the observed information.
+
+        Args:
+            level: The coverage of each interval.
+
+        Returns:
+            A row for each, with `estimate`, `se`, `lower` and `upper`.
+        """
         warn_unless_identified(self._errors["identified"])
-        return summarise(
-            self._parameters, self._errors, self._counts, problem.free, level, problem.has_effects
-        )
+        intercepts, effect_scale = self._between_subjects(tail_of(level))
+        within = [
+            Estimate(own, getattr(self, own.name), self._errors[own.name]) for own in (COEFFICIENTS, SCALES)
+        ]
+        estimates = [
+            intercepts,
+            *within,
+            *[effect_scale] * self._emission.has_effects,
+            *self._chain_estimates(),
+        ]
+        absent = np.argwhere(~self._emission.own_weights[:, 1:])
+        return estimate_table(estimates, level).drop([f"coefficients[{k}, {j}]" for k, j in absent])
 
     def table(self) -> pd.DataFrame:
-        """Each observation with its most probable state, and every state's probability."""
+        """Each observation with its most probable state, and every state's probability.
+
+        Returns:
+            The data, `state`, `prob_0`, `prob_1`, and so on.
+        """
         return state_table(self._data, self._state_probs)
 
     def subjects(self) -> pd.DataFrame:
-        """Each subject's count of used observations, and the mean and sd of its effect."""
+        """Each subject's count of used observations, and the mean and sd of its effect.
+
+        Returns:
+            A row for each subject, with `observations`, `effect` and `sd`.
+        """
         return self._subjects(self.effects, self.effect_sds)
 
     def decode(self, y: Any) -> pd.DataFrame:
-        """The same columns as `table`, for new subjects under the fitted parameters."""
-        data = checked_subjects(y, self.model._orders)
-        return state_table(data, self._decode(self._problem.for_data(data), self._standardised))
+        """The same columns as `table`, for new subjects under the fitted parameters.
+
+        Args:
+            y: In any form that `SwitchingAR.fit` takes.
+
+        Returns:
+            A row for each new observation.
+        """
+        return self._decode(y, self._standardised)
 
     def forecast(self, steps: int = 1, *, level: float = 0.95, seed: int = 0) -> Prediction:
         """The next `steps` values, with the axes (subject, step) if a list of subjects was fitted.
 
         The intervals hold the doubt about the state and the effect. The posterior's add the parameters'.
+
+        Args:
+            steps, level, seed: How far ahead, the coverage of each interval, and the seed of the simulation.
+
+        Returns:
+            The `mean`, `sd`, `lower` and `upper` of each value.
         """
-        panel, effects = self._problem.panel, self._likely(self._expectation.effects)
+        panel, (jobs, weights) = self._panel, _likely(self._smoother, self._expectation)
         with float64():
-            probs = panel.probs_at(self._standardised, effects.jobs(panel), forecasting.origins(panel))
-        bounds = np.searchsorted(effects.owners, np.arange(panel.subjects + 1))
-        parameters = self._parameters.take(None).take(np.zeros(forecasting.PATHS, int))
+            probs = self._smoother.probs_at(self._standardised, jobs, forecasting.origins(panel))
+        bounds = np.searchsorted(jobs.subjects, np.arange(panel.subjects + 1))
+        parameters = standardised(vars(self), Units()).take(None).take(np.zeros(forecasting.PATHS, int))
         levels = (np.arange(forecasting.PATHS) + 0.5) / forecasting.PATHS
 
         def futures(subject: int) -> forecasting.Futures:
-            shares = np.cumsum(effects.weights[bounds[subject] : bounds[subject + 1]])
+            shares = np.cumsum(weights[bounds[subject] : bounds[subject + 1]])
             nodes = bounds[subject] + np.searchsorted(shares, levels * shares[-1])
-            return forecasting.Futures(parameters, effects.points[nodes] * self._problem.spread, probs[nodes])
+            return forecasting.Futures(parameters, jobs.effects[nodes] * panel.units.response, probs[nodes])
 
         return forecasting.forecast(self._data, panel, futures, steps, level, seed)
 
     def plot(self) -> "Figure":
-        """A few subjects coloured by state, beside each value against the one before."""
+        """A few subjects coloured by state, beside each value against the one before.
+
+        Returns:
+            A new Matplotlib figure.
+        """
         from probzoo.models.switching.plot import plot_subjects
 
-        weights = self._parameters.weights
+        weights = np.column_stack([self.intercepts, self.coefficients])
         return plot_subjects(self._data, self._state_probs.argmax(1), weights, self.scales, self.effects)
 
     def __repr__(self) -> str:
-        return f"<Switching AR fit: {self._describe()}>"
-
-    def _describe(self) -> str:
         states = f"{self.n_states} state{'s' * (self.n_states > 1)}"
-        return f"{states} of order {self.model.order}, {self._data.describe()}"
+        return f"<Switching AR fit: {states} of order {self.model.order}, {self._data.describe()}>"
 
     def _subjects(self, means: np.ndarray, sds: np.ndarray) -> pd.DataFrame:
         labels = pd.Index([0]) if self._data.labels is None else self._data.labels
-        columns = {"observations": self._problem.panel.counts, "effect": means, "sd": sds}
+        columns = {"observations": self._panel.counts, "effect": means, "sd": sds}
         return pd.DataFrame(columns, labels.rename("sequence"))
 
-    @staticmethod
-    def _likely(effects: Effects) -> Effects:
-        return Effects._make(array[effects.weights > _SLIGHT] for array in effects)
-
-    def _decode(
-        self, problem: Problem, parameters: Parameters, known: Expectation | None = None
-    ) -> np.ndarray:
+    def _decode(self, y: Any, parameters: Parameters) -> pd.DataFrame:
+        data = checked_subjects(y, self.model._orders)
+        smoother = MixedSmoother(self._emission, Panel.of(data, self._panel.order, self._panel))
         with float64():
-            effects = self._likely((known or expect(problem.panel, parameters)).effects)
-            return problem.panel.state_probs(parameters, effects.jobs(problem.panel), effects.weights)
+            jobs, weights = _likely(smoother, smoother.statistics(parameters))
+            return state_table(data, smoother.mean_probs(parameters, jobs, weights))
 
-    @property
-    def _parameters(self) -> Parameters:
-        weights = np.column_stack([self.intercepts, self.coefficients])
-        return Parameters(weights, self.scales, self.transition, self.initial, np.array(self.effect_scale))
+    def _between_subjects(self, tail: float) -> tuple[Estimate, Estimate]:
+        """The intercepts and the effect scale, which rest on subjects who may be few.
+
+        The subjects' own estimates of their effects have the variance T = effect_scale^2 + noise^2, whose
+        estimate is a multiple of a chi-square. Unlike Wald's, its interval holds for few subjects and at 0.
+        """
+        errors, scale = self._errors, self.effect_scale
+        freedom, noise = max(errors["subjects"] - 1, 1.0), errors["noise"]
+        total = scale**2 + noise**2
+        between = np.minimum(
+            self._emission.has_effects * total / errors["subjects"], errors["intercepts"] ** 2
+        )
+        variances = errors["intercepts"] ** 2 + between / freedom
+        shares = between * (1 + 1 / freedom) / np.maximum(variances, 1e-300)
+        t = -scipy.special.stdtrit(freedom / np.maximum(shares, 1e-6) ** 2, tail)  # Satterthwaite's
+        bounds = self.intercepts - t * np.sqrt(variances), self.intercepts + t * np.sqrt(variances)
+        intercepts = Estimate(INTERCEPTS, self.intercepts, errors["intercepts"], bounds=bounds)
+
+        logs = np.log((freedom + 1) / scipy.special.chdtri(freedom, np.array([tail, 1 - tail])))
+        # What doubt about the states and the coefficients adds to the variance of log T
+        extra = np.clip((2 * scale * errors["effect_scale"] / total) ** 2 - 2 / (freedom + 1), 0, 100)
+        limits = total * np.exp(np.sign(logs) * np.sqrt(logs**2 + extra * scipy.special.ndtri(tail) ** 2))
+        lower, upper = np.sqrt(np.maximum(limits - noise**2, 0))
+        # At zero the curvature gives no error, so take the scale that one error of T would allow.
+        se = min(errors["effect_scale"] or np.inf, np.inf if scale > noise else noise * (2 / freedom) ** 0.25)
+        return intercepts, Estimate(EFFECT_SCALE, scale, se, bounds=(min(lower, scale), upper))
 
     @property
     def _standardised(self) -> Parameters:
         """As a batch of one."""
-        return self._problem.standardised(self._parameters).take(None)
+        return standardised(vars(self), self._panel.units).take(None)
+
+    @property
+    def _panel(self) -> Panel:
+        return self._smoother.panel
+
+    @property
+    def _emission(self) -> Any:
+        return self._smoother.emission
 
     @cached_property
-    def _problem(self) -> Problem:
-        return Problem.of(self._data, self.model._orders)
+    def _smoother(self) -> MixedSmoother:
+        panel = Panel.of(self._data, max(self.model._orders))
+        return MixedSmoother(Autoregression.for_panel(self.model._orders, panel), panel)
 
     @cached_property
     def _expectation(self) -> Expectation:
         with float64():
-            return expect(self._problem.panel, self._standardised)
+            return self._smoother.statistics(self._standardised)
 
     @cached_property
     def _state_probs(self) -> np.ndarray:
-        return self._decode(self._problem, self._standardised, self._expectation)
+        with float64():
+            return self._smoother.mean_probs(self._standardised, *_likely(self._smoother, self._expectation))
 
     @cached_property
     def _errors(self) -> dict[str, Any]:
+        """With how many equal `subjects` these are worth, and the `noise` with which one shows its effect."""
+        base, known, units = self._standardised, self._expectation, self._panel.units
+        local = Curvature(self._emission, base, known, RARE_MOVE)
+
+        def score(step: np.ndarray) -> np.ndarray:
+            there = local.displaced(step[None])  # on fixed nodes, whose error then cancels in a difference
+            return local.score(there, self._smoother.statistics(there, known.nodes) if step.any() else known)[
+                0
+            ]
+
         with float64():
-            return estimate_errors(self._problem, self._standardised, self._expectation)
+            errors, identified = local.errors(
+                lambda steps: np.array(list(map(score, steps))),
+                local.basis,
+                lambda regressions: regressions.shifted(units.center / units.response),
+            )
+        named = reported(errors, units, shift=False)
+        named |= {"stationary": named.pop("initial"), "effect_scale": float(named["effect_scale"])}
+        precisions = normal_equations(base.emission, known.grams, known.means).precisions[0]
+        shares = precisions / (1 + base.emission.effect_scale**2 * precisions)
+        noise = (
+            np.sqrt((shares**2 / np.maximum(precisions, 1e-100)).sum() / (shares @ shares)) * units.response
+        )
+        subjects = shares.sum() ** 2 / (shares @ shares)
+        return {**named, "identified": identified, "subjects": float(subjects), "noise": float(noise)}
 
     def _headline(self) -> dict[str, Any]:
         names = ("intercepts", "coefficients", "scales", "effect_scale", "transition", "log_likelihood")
@@ -213,4 +291,7 @@ class SwitchingARFit(Result):
         return {"model": "switching-ar", "settings": asdict(self.model), **estimates}
 
 
-_WITH_ERRORS = ("intercepts", "coefficients", "scales", "transition", "stationary")
+def _likely(smoother: MixedSmoother, expectation: Expectation) -> tuple[Jobs, np.ndarray]:
+    """A job for each effect that matters, and its weight."""
+    owners, points, weights = (own[expectation.effects.weights > _SLIGHT] for own in expectation.effects)
+    return smoother.jobs(owners, points), weights

@@ -10,11 +10,11 @@ from probzoo.core.checks import generator, tail_of, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.prediction import Prediction
 from probzoo.core.sequences import Sequences
-from probzoo.models.switching.panel import Panel
-from probzoo.models.switching.parameters import Parameters
+from probzoo.engines.markov.emission import Parameters
+from probzoo.engines.markov.panel import Panel
 
-PATHS = 8192
-_MAX_VALUES = 200_000  # subjects times steps
+PATHS = 8192  # the ends of a 95% interval are then good to about 0.03 sd
+_MAX_VALUES = 200_000  # subjects times steps, which bounds the time
 
 
 class Futures(NamedTuple):
@@ -49,7 +49,7 @@ def forecast(data: Sequences, panel: Panel, futures_of: Any, steps: Any, level: 
         lags = np.full((panel.order, PATHS), np.nanmean(own if not np.isnan(own).all() else data.values))
         known = own[: origin - first + 1][::-1][: panel.order]
         lags[: len(known)] = np.where(np.isnan(known[:, None]), lags[: len(known)], known[:, None])
-        (weights, scales, transition, *_), effects, probs = futures_of(subject)
+        ((weights, scales, _), transition, _), effects, probs = futures_of(subject)
         which = np.arange(PATHS) % len(effects)
         # Even levels in a random order (a Latin hypercube) leave the mean almost no Monte Carlo error.
         states = _pick(probs[which], rng.permutation(levels))

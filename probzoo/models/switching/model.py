@@ -3,12 +3,22 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from probzoo.core.checks import generator, one_of, set_fields, whole_number
+from probzoo.core.checks import (
+    float_array,
+    generator,
+    not_negative,
+    one_of,
+    positive,
+    set_fields,
+    shaped,
+    whole_number,
+)
 from probzoo.core.errors import InputError
+from probzoo.core.padding import runs
 from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.blas import serial_blas
@@ -16,20 +26,30 @@ from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import check_float32, running
 from probzoo.core.running.scope import current, float64
 from probzoo.core.sequences import Sequences
-from probzoo.models.switching.estimation import Estimator, Solution
+from probzoo.engines.markov.autoregression import Autoregression, assignments, autoregress
+from probzoo.engines.markov.chains import checked_chain, checked_lengths, draw_paths
+from probzoo.engines.markov.panel import Panel
+from probzoo.engines.markov.results import check_varies
+from probzoo.models.switching.estimation import DRAWS, Estimator, Maximum
 from probzoo.models.switching.fit import SwitchingARFit, checked_subjects
-from probzoo.models.switching.mcem import DRAWS, monte_carlo_em
 from probzoo.models.switching.notes import fit_notes
-from probzoo.models.switching.problem import Problem
-from probzoo.models.switching.simulation import Simulation, checked_parameters, simulate
-from probzoo.models.switching.starts import assignments
+from probzoo.models.switching.parameters import reported
 
 if TYPE_CHECKING:
     from probzoo.models.switching.posterior import SwitchingARPosterior
 
-_MAX_STATES, _MAX_ORDER = 12, 16
+_MAX_STATES, _MAX_ORDER = 12, 16  # sums over states and lags are unrolled, so compiling grows with them
 _MAX_SAMPLED = 10_000_000  # points times states times (order + 2); a sweep holds all of the data at once
-_MAX_MONTE_CARLO = 50_000_000  # (points + 30 subjects) times draws
+_MAX_MONTE_CARLO = 50_000_000  # (points + 30 subjects) times draws, which bounds a step's time and memory
+_BURN_IN = 100  # after which a coefficient of 0.95 has forgotten all but 1% of its start
+
+
+class Simulation(NamedTuple):
+    """Arrays for one subject, or lists of arrays for several, with each subject's effect."""
+
+    y: Any
+    path: Any
+    effects: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -48,6 +68,11 @@ class SwitchingAR:
         restarts: Starts to compare: by default 8 for each state past the first, more for short data,
             and more if the orders differ.
         max_iter: The most iterations of the estimator.
+
+    Example:
+        >>> y = pz.SwitchingAR().simulate([100] * 4, coefficients=[0.5, -0.5]).y
+        >>> np.sign(pz.SwitchingAR().fit(y).coefficients.ravel())
+        array([ 1., -1.])
     """
 
     states: int = 2
@@ -96,6 +121,9 @@ class SwitchingAR:
             seed: The same seed gives the same result.
             progress: Whether to show a progress bar. By default, long fits do in a terminal or notebook.
             device, precision, executor: How it runs, as docs/devices.md describes.
+
+        Returns:
+            The estimates, from which follow the errors, the states and the forecasts.
         """
         with running(device, precision, executor):
             return self._fit(checked_subjects(y, self._orders), generator(seed), progress)._announced()
@@ -114,20 +142,25 @@ class SwitchingAR:
         executor: Executor | None = None,
         checkpoint: Checkpoint = None,
     ) -> "SwitchingARPosterior":
-        """Draw from the posterior of `numpyro_model` by Gibbs sampling, with states labelled as in `fit`."""
+        """Draw from the posterior of `numpyro_model` by Gibbs sampling, with states labelled as in `fit`.
+
+        Args:
+            y, seed, progress, device, precision, executor: As for `fit`.
+            draws, chains, warmup: The sweeps that each chain keeps, the chains, and the sweeps dropped first.
+            checkpoint: A file from which an interrupted run resumes.
+
+        Returns:
+            The draws, with the fit from which they started.
+        """
         from probzoo.models.switching.posterior import SwitchingARPosterior
 
         with running(device, precision, executor), resuming(checkpoint, self, y, draws, chains, warmup, seed):
-            data, rng, terms = (
-                checked_subjects(y, self._orders, _MAX_SAMPLED),
-                generator(seed),
-                max(self._orders) + 2,
-            )
+            data, rng = checked_subjects(y, self._orders, _MAX_SAMPLED), generator(seed)
             draws, chains = draws_and_chains(draws, chains)
-            check_kept(draws, chains, self.states**2 * (terms + 1) + len(data.lengths))
-            schedule = {"draws": draws, "chains": chains, "warmup": whole_number("warmup", warmup, 0)}
+            check_kept(draws, chains, self.states**2 * (max(self._orders) + 3) + len(data.lengths))
+            schedule = {"draws": draws, "warmup": whole_number("warmup", warmup, 0), "progress": progress}
             fit = self._fit(data, rng, progress)
-            return SwitchingARPosterior._draw(fit, rng, progress=progress, **schedule)._announced()
+            return SwitchingARPosterior._draw(fit, rng, chains, **schedule)._announced()
 
     def simulate(
         self,
@@ -142,15 +175,42 @@ class SwitchingAR:
     ) -> Simulation:
         """Draw `(y, path, effects)`: one series, or a list of subjects if `length` is a list.
 
-        The defaults are intercepts 0, 3, 6, ..., a coefficient of 0.3 on the first lag, unit scales, a 95%
-        chance to stay, and for a list an effect scale of one.
+        Args:
+            length: Of the series, or of each. A series starts from zero, 100 steps before its first value.
+            intercepts, scales: Of each state. By default they are 0, 3, 6, ..., and one.
+            coefficients: With the axes (state, lag). By default the first lag's is 0.3.
+            transition: By default there is a 95% chance to stay.
+            effect_scale: By default it is one for a list, and otherwise zero.
+            seed: The same seed gives the same data.
+
+        Returns:
+            The observations, the state of each, and each subject's effect.
         """
-        effect_scale = float(np.ndim(length) > 0) if effect_scale is None else effect_scale
-        parameters = checked_parameters(
-            self._orders, intercepts, coefficients, scales, transition, effect_scale
+        states, coefficients = self.states, self._checked_coefficients(coefficients)
+        intercepts = shaped(
+            "intercepts", 3.0 * np.arange(states) if intercepts is None else intercepts, (states,)
         )
+        scales = positive("scales", np.ones(states) if scales is None else scales, (states,))
+        transition, initial = checked_chain(states, transition)
+        effect_scale = not_negative(
+            "effect_scale", float(np.ndim(length) > 0) if effect_scale is None else effect_scale
+        )
+        rng, lengths = generator(seed), checked_lengths(length)
         with float64():
-            return simulate(parameters, length, generator(seed))
+            path = draw_paths(initial, transition, padded := lengths + _BURN_IN, rng)
+            effects = effect_scale * rng.standard_normal(len(lengths))
+            shocks = (
+                intercepts[path] + np.repeat(effects, padded) + scales[path] * rng.standard_normal(len(path))
+            )
+            kept, cuts = runs(np.cumsum(padded) - lengths, lengths), np.cumsum(lengths)[:-1]
+            y, path = autoregress(coefficients[path], shocks, padded)[kept], path[kept]
+        if not np.isfinite(y).all():
+            raise InputError(
+                "These coefficients make the series overflow. Take smaller ones, or a shorter series."
+            )
+        return Simulation(
+            *((np.split(y, cuts), np.split(path, cuts)) if np.ndim(length) else (y, path)), effects
+        )
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
@@ -163,81 +223,75 @@ class SwitchingAR:
     def _orders(self) -> tuple[int, ...]:
         return (self.order,) * self.states if isinstance(self.order, int) else tuple(self.order)
 
-    def _problem(self, data: Sequences) -> Problem:
-        if (low := np.nanmin(data.values)) == np.nanmax(data.values):
-            raise InputError(f"{data.name} is constant (always {low:g}), so there are no states to find.")
-        problem = Problem.of(data, self._orders)
-        used, needed = problem.panel.counts.sum(), sum(self._orders) + 2 * self.states
-        if used < needed:
+    def _checked_coefficients(self, given: Any) -> np.ndarray:
+        free = Autoregression(self._orders).own_weights[:, 1:]
+        if given is None:
+            given = 0.3 * free * (np.arange(free.shape[1]) == 0)
+        elif free.shape[1] == 1 and float_array("coefficients", given).ndim == 1:
+            given = np.array(given)[:, None]
+        if (coefficients := shaped("coefficients", given, free.shape))[~free].any():
             raise InputError(
-                f"{data.name} has too few observations whose lags are there too: {used}, where this model "
-                f"needs {needed}. Give more data, or fit fewer states or a lower order."
+                f"coefficients must be zero beyond each state's order, which is {list(self._orders)}."
             )
-        return problem
+        return coefficients
 
     def _fit(self, data: Sequences, rng: np.random.Generator, progress: bool | None) -> SwitchingARFit:
-        problem = self._problem(data)
+        check_varies(data)
+        panel = Panel.of(data, max(self._orders))
+        if panel.observed < (needed := sum(self._orders) + 2 * self.states):
+            raise InputError(
+                f"{data.name} has too few observations whose lags are there too: {panel.observed}, where "
+                f"this model needs {needed}. Give more data, or fit fewer states or a lower order."
+            )
         check_float32(data.values, data.name)
+        emission = Autoregression.for_panel(self._orders, panel)
         with serial_blas(), progress_bar("Fitting", None, progress) as bar:
-            estimator = Estimator(problem, self.max_iter, bar.update)
-            solution, rough = self._solve(estimator, rng), not current().x64
+            estimator = Estimator(emission, panel, self.max_iter, bar.update)
+            maximum, rough = self._solve(estimator, rng), not current().x64
             with float64():
-                solution = estimator.climb(solution.parameters) if rough else solution
-                solution = _in_order(problem, estimator.without_needless_effects(solution))
-        notes = list(fit_notes(data, problem, solution))
-        if not solution.converged:
+                maximum = estimator.maximise(maximum.parameters) if rough else maximum
+                estimate, expectation, iterations, converged = estimator.without_needless_effects(maximum)
+        # The states of each order are sorted by their intercepts, in the user's units.
+        order, intercepts = np.empty(self.states, int), reported(estimate, panel.units)["intercepts"][0]
+        order[np.argsort(self._orders, kind="stable")] = np.lexsort((intercepts, self._orders))
+        estimate, counts, effects = (
+            estimate.take(0).reordered(order),
+            expectation.counts[0, order],
+            expectation.means[0],
+        )
+        notes = list(fit_notes(data, panel, emission, estimate.emission, counts, effects))
+        if not converged:
             mend = "Raise max_iter" + " or mc_draws" * (self.method != "quadrature")
-            mend = mend if solution.iterations >= self.max_iter else "Look for outliers"
-            stop = f"The fit had not converged after {solution.iterations} iterations"
-            notes.insert(0, f"{stop}. {mend}, or fit a smaller model.")
-        expectation, estimate = solution.expectation, problem.in_user_units(solution.parameters.take(0))
+            mend = mend if iterations >= self.max_iter else "Look for outliers"
+            notes.insert(
+                0, f"The fit had not converged after {iterations} iterations. {mend}, or fit a smaller model."
+            )
+        named = reported(estimate, panel.units, effects=effects)
         fit = SwitchingARFit(
             model=self,
-            intercepts=estimate.weights[:, 0],
-            coefficients=estimate.weights[:, 1:],
-            scales=estimate.scales,
-            effect_scale=float(estimate.effect_scale),
-            transition=estimate.transition,
-            initial=estimate.initial,
-            effects=expectation.means[0] * problem.spread,
-            effect_sds=np.sqrt(expectation.variances[0]) * problem.spread,
-            log_likelihood=float(
-                expectation.log_likelihood[0] - problem.panel.counts.sum() * np.log(problem.spread)
-            ),
-            iterations=solution.iterations,
-            converged=solution.converged,
+            **(named | {"effect_scale": float(named["effect_scale"])}),
+            effect_sds=np.sqrt(expectation.variances[0]) * panel.units.response,
+            log_likelihood=panel.in_user_units(expectation.log_likelihood[0]),
+            iterations=iterations,
+            converged=converged,
             notes=tuple(notes),
-            _counts=expectation.moments.counts[0].sum(0),
+            _counts=counts,
             _data=data,
         )
-        vars(fit)["_problem"] = problem
+        vars(fit)["_smoother"] = estimator.em.smoother
         return fit
 
-    def _solve(self, estimator: Estimator, rng: np.random.Generator) -> Solution:
-        problem = estimator.problem
-        panel, by_sampling = problem.panel, self.method != "quadrature" and problem.has_effects
+    def _solve(self, estimator: Estimator, rng: np.random.Generator) -> Maximum:
+        panel, by_sampling = estimator.panel, self.method != "quadrature" and estimator.emission.has_effects
         draws = self.mc_draws or DRAWS.get(self.method, 1)
-        if by_sampling and (len(panel.values) + 30 * panel.subjects) * draws > _MAX_MONTE_CARLO:
+        if by_sampling and (len(panel.y) + 30 * panel.subjects) * draws > _MAX_MONTE_CARLO:
             raise InputError(
                 f"{draws:,} Monte Carlo draws are too many for data of this size. Lower mc_draws, or use "
                 "the method quadrature."
             )
-        usual = max(8 * (self.states - 1) * (3 if panel.counts.sum() <= 1000 else 1), 1)
+        usual = max(8 * (self.states - 1) * (3 if panel.observed <= 1000 else 1), 1)
         usual *= len(assignments(self._orders, rng))
-        starts, ends = estimator.search(self.restarts or usual, rng)
+        rivals = estimator.search(self.restarts or usual, rng)
         if by_sampling:
-            return monte_carlo_em(estimator, starts.take([0]), self.method, draws, rng)
-        climbs = [estimator.climb(ends.take([row])) for row in range(len(ends.scales))]
-        return max(climbs, key=lambda climb: estimator.merit(climb.parameters, climb.expectation)[0])
-
-
-def _in_order(problem: Problem, solution: Solution) -> Solution:
-    """With the states of each order sorted by their intercepts, in the user's units."""
-    estimate, expectation = solution.parameters.take(0), solution.expectation
-    order = np.empty(len(problem.orders), int)
-    by_intercept = np.lexsort((problem.in_user_units(estimate).weights[:, 0], np.array(problem.orders)))
-    order[np.argsort(problem.orders, kind="stable")] = by_intercept
-    return solution._replace(
-        parameters=estimate.reordered(order).take(None),
-        expectation=expectation._replace(moments=expectation.moments.reordered(order)),
-    )
+            return estimator.monte_carlo_em(rivals[0].details.take(None), self.method, draws, rng)
+        return max((estimator.maximise(rival.point.take(None)) for rival in rivals), key=estimator.objective)

@@ -1,23 +1,29 @@
 """What a user should know before trusting a fit."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from probzoo.core.sequences import Sequences
-from probzoo.models.switching.estimation import Solution
-from probzoo.models.switching.panel import Panel
-from probzoo.models.switching.problem import Problem
+from probzoo.engines.markov.autoregression import Autoregression
+from probzoo.engines.markov.effects import Regressions
+from probzoo.engines.markov.panel import Panel
+from probzoo.engines.markov.results import OUTLYING
 
-_OUTLYING = 8.0  # scales; a normal sample of any allowed size stays well inside this
-_DROPPED = 0.2
+_DROPPED = 0.2  # of the observations, which widens the errors by about a tenth
 
 
-def fit_notes(data: Sequences, problem: Problem, solution: Solution) -> Iterator[str]:
-    panel, parameters = problem.panel, solution.parameters.take(0)
-    counts = solution.expectation.moments.counts[0].sum(0)
-    sound = counts >= problem.few_points
-    if (outlier := _outlier(problem, solution, sound)) is not None:
+def fit_notes(
+    data: Sequences,
+    panel: Panel,
+    emission: Autoregression,
+    parameters: Regressions,
+    counts: Any,
+    effects: Any,
+) -> Iterator[str]:
+    sound = counts >= emission.few_points
+    if (outlier := _outlier(panel, parameters, effects, sound)) is not None:
         yield (
             f"The value {data.values[outlier]:.6g} at {data.locate(outlier)} is far from all the others, and "
             "takes up or widens a state. Set it to NaN if it is a glitch."
@@ -28,7 +34,7 @@ def fit_notes(data: Sequences, problem: Problem, solution: Solution) -> Iterator
                 f"State {state} holds only {count:.1f} observations, so its estimates mean little. "
                 "Look for outliers, or fit fewer states or a lower order."
             )
-        elif parameters.scales[state] < 1.001 * problem.least_scale:
+        elif parameters.scales[state] < 1.001 * emission.least_scale:
             yield (
                 f"State {state} fits its observations exactly, or to their rounding. Its scale is held at a "
                 "floor, on which the log-likelihood depends."
@@ -60,26 +66,20 @@ def _has_unit_root(panel: Panel) -> bool:
 
     For a random walk it is below 15 about 95% of the time, and over many walks it settles near 3.
     """
-    within = panel.columns[:, panel.used] - np.repeat(panel.averages, panel.counts, axis=0).T
+    within = panel.columns - np.repeat(panel.averages, panel.counts, axis=0).T
     total = np.linalg.lstsq(within[1:].T, within[0])[0].sum()
     shares = panel.counts / panel.counts.sum()
     return bool((1 - total) * (shares @ panel.counts) < 3 + 12 * np.sqrt(shares @ shares))
 
 
-def _outlier(problem: Problem, solution: Solution, sound: np.ndarray) -> int | None:
-    """The value that jumps furthest from its neighbours, if no state that has enough data explains it."""
-    panel, (weights, scales, *_) = problem.panel, solution.parameters.take(0)
-    values = np.where(np.isnan(panel.values), 0, panel.values)
-    position = int(np.abs(values).argmax())
-    typical = np.quantile(np.abs(values), 0.9)
-    if (
-        abs(values[position]) > 30 * max(typical, 1)
-        and (np.abs(values) > abs(values[position]) / 5).sum() < 5
-    ):
-        return position
+def _outlier(panel: Panel, parameters: Regressions, effects: np.ndarray, sound: np.ndarray) -> int | None:
+    """A value that dwarfs nearly all others, or that no state with enough data explains."""
+    sizes = np.abs(np.nan_to_num(panel.y))
+    if sizes.max() > 30 * max(np.quantile(sizes, 0.9), 1) and (sizes > sizes.max() / 5).sum() < 5:
+        return int(sizes.argmax())
     if not sound.any():
         return None
-    effects = np.repeat(solution.expectation.means[0], panel.lengths)
-    errors = panel.columns[0] - effects - weights[sound, :1] - weights[sound, 1:] @ panel.columns[1:]
-    distances = np.nan_to_num(np.abs(errors / scales[sound, None]).min(0))
-    return int(distances.argmax()) if distances.max() > _OUTLYING else None
+    weights, y = parameters.weights[sound], panel.columns[0] - np.repeat(effects, panel.counts)
+    errors = y - weights[:, :1] - weights[:, 1:] @ panel.columns[1:]
+    distances = np.abs(errors / parameters.scales[sound, None]).min(0)
+    return int(np.flatnonzero(panel.used)[distances.argmax()]) if distances.max() > OUTLYING else None

@@ -1,87 +1,44 @@
-"""The parameters of the model, and the sums that smoothing gathers. Both may have leading axes."""
+"""The parameters as users see them, and as the engine does."""
 
-from collections.abc import Sequence
-from functools import cache
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-
-class Parameters(NamedTuple):
-    weights: np.ndarray  # [state, 0] is the intercept, and [state, j] the coefficient of lag j
-    scales: np.ndarray
-    transition: np.ndarray
-    initial: np.ndarray
-    effect_scale: np.ndarray
-
-    @classmethod
-    def stack(cls, items: Sequence[Self]) -> Self:
-        return cls._make(map(np.stack, zip(*items, strict=True)))
-
-    def take(self, rows: Any) -> Self:
-        """Some of a batch. `take(None)` makes a batch of one."""
-        return type(self)._make(np.asarray(array)[rows] for array in self)
-
-    def reordered(self, order: np.ndarray) -> Self:
-        weights, scales, transition, initial, effect_scale = self
-        return type(self)(
-            weights[order], scales[order], transition[order][:, order], initial[order], effect_scale
-        )
-
-    def rescaled(self, center: float, spread: float) -> Self:
-        """For the data center + spread * y."""
-        weights = self.weights.copy()
-        weights[..., 0] = spread * weights[..., 0] + center * (1 - weights[..., 1:].sum(-1))
-        return self._replace(
-            weights=weights, scales=self.scales * spread, effect_scale=self.effect_scale * spread
-        )
+from probzoo.core.parameters import DEVIATION, Parameter, Units, distributions, to_standard, to_user
+from probzoo.engines.markov.effects import Regressions
+from probzoo.engines.markov.emission import Parameters
+from probzoo.engines.markov.priors import INITIAL, SCALES, TRANSITION
 
 
-class Moments(NamedTuple):
-    """Expectations over the paths of one subject, given its data."""
-
-    log_likelihood: np.ndarray
-    firsts: np.ndarray  # the chance of starting in each state
-    moves: np.ndarray
-    grams: np.ndarray  # for each state, the sum of z z' over its observations, with z = (1, lags, error)
-
-    @property
-    def counts(self) -> np.ndarray:
-        return self.grams[..., 0, 0]
-
-    def reordered(self, order: np.ndarray) -> Self:
-        moves = self.moves[..., order, :][..., order]
-        return type(self)(self.log_likelihood, self.firsts[..., order], moves, self.grams[..., order, :, :])
-
-    @staticmethod
-    def counts_and_errors(packed: np.ndarray, states: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each state's count and sum of errors, without unpacking the rest."""
-        first_row = packed[:, 1 + states + states**2 :].reshape(len(packed), -1, states)
-        return first_row[:, 0], first_row[:, order + 1]
-
-    @classmethod
-    def unpack(cls, packed: np.ndarray, states: int, order: int) -> Self:
-        """From the fields end to end along the last axis, with the upper triangle of each Gram matrix."""
-        lead, cut = packed.shape[:-1], 1 + states + states**2
-        return cls(
-            packed[..., 0],
-            packed[..., 1 : 1 + states],
-            packed[..., 1 + states : cut].reshape(*lead, states, states),
-            packed[..., cut:].reshape(*lead, -1, states).mT[..., triangle_places(order + 2)],
-        )
+def _normal(mean: Any, sd: Any) -> Any:
+    return distributions().Normal(mean, sd)
 
 
-@cache
-def triangle_places(size: int) -> np.ndarray:
-    """Where each entry of a symmetric matrix lies in its upper triangle, read row by row.
+# How an intercept moves with the data's center depends on the coefficients: see `Regressions.shifted`.
+INTERCEPTS = Parameter("intercepts", ("state",), "real", DEVIATION, _normal)
+COEFFICIENTS = Parameter(
+    "coefficients", ("state", "lag"), prior=lambda shape: _normal(0, 1).expand(shape).to_event(1)
+)
+EFFECT_SCALE = Parameter(
+    "effect_scale", (), "positive", DEVIATION, lambda size: distributions().HalfCauchy(size)
+)
+EFFECTS = Parameter("effects", ("subject",), "real", DEVIATION, _normal)
+PARAMETERS = INTERCEPTS, COEFFICIENTS, SCALES, TRANSITION, INITIAL, EFFECT_SCALE, EFFECTS
 
-    It is int32, since JAX remembers the type in which it first saw an array, whatever the precision now.
-    """
-    places, upper = np.zeros((size, size), np.int32), np.triu_indices(size)
-    places[upper] = places.T[upper] = np.arange(len(upper[0]))
-    return places
+
+def reported(parameters: Parameters, units: Units, shift: bool = True, **effects: Any) -> dict[str, Any]:
+    """By name, in the user's units. Standard errors take no `shift`."""
+    regressions = parameters.emission.shifted(shift * units.center / units.response)
+    named = {"intercepts": regressions.weights[..., 0], "coefficients": regressions.weights[..., 1:]}
+    return to_user(PARAMETERS, {**parameters.by_name(), **named, **effects}, units)
 
 
-def free_weights(orders: Sequence[int]) -> np.ndarray:
-    """True for each state's intercept and its own lags."""
-    return np.arange(max(orders) + 1) <= np.array(orders)[:, None]
+def standardised(named: Mapping[str, Any], units: Units) -> Parameters:
+    """Undo `reported`."""
+    own = to_standard(PARAMETERS, named, units)
+    weights = np.concatenate([own["intercepts"][..., None], own["coefficients"]], axis=-1)
+    regressions = Regressions(weights, own["scales"], own["effect_scale"]).shifted(
+        -units.center / units.response
+    )
+    return Parameters(regressions, own["transition"], own["initial"])

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from probzoo.core.plotting import colours, label_dates, literal, new_figure, time_axis, unboxed
 from probzoo.core.sequences import Sequences
 
-_MAX_SUBJECTS, _MAX_STEPS, _MAX_POINTS = 4, 2000, 4000
+_MAX_SUBJECTS, _MAX_STEPS, _MAX_POINTS = 4, 2000, 4000  # more could not be told apart
 
 
 def plot_subjects(

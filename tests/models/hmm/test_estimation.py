@@ -1,6 +1,5 @@
 """The maximum, its standard errors and its decoding, against independent answers."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,11 +8,6 @@ from scipy.special import expit, logit
 from scipy.stats import norm
 
 import probzoo as pz
-from probzoo.core.sequences import as_sequences
-from probzoo.kernels import forward_backward
-from probzoo.models.hmm.expectation import Smoother
-from probzoo.models.hmm.parameters import Parameters
-from probzoo.models.hmm.trace import Trace
 from tests.oracles import enumerate_paths, hmm_log_likelihood
 
 
@@ -98,39 +92,6 @@ def test_decoding_new_data_equals_enumeration():
     np.testing.assert_allclose(table.filter(like="prob_"), exact.state_probs, atol=1e-10)
     np.testing.assert_array_equal(table["state"], exact.paths[exact.path_probs.argmax()])
     assert fit.decode([6.0, 6.0])["state"].tolist() == [2, 2]
-
-
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize(
-    ("lengths", "gap", "guess_holds"),
-    [
-        pytest.param([20_001, 1, 15_000], 4.0, True, id="guessed edges"),
-        pytest.param([20_001, 1, 15_000], 1.7, True, id="guessed from a wide window"),
-        pytest.param([20_001, 1, 15_000], 0.1, False, id="long memory"),
-        pytest.param([256] * 60, 0.1, True, id="unlinked chunks"),
-        pytest.param([500_001, 300_000], 4.0, True, id="guessed edges, in strips"),
-        pytest.param([500_001, 300_000], 0.1, False, id="long memory, in strips"),
-    ],
-)
-def test_tiled_e_step_equals_the_sequential_one(lengths, gap, guess_holds):
-    transition = np.array([[0.999, 0.001], [0.002, 0.998]])
-    data = as_sequences(pz.HMM().simulate(lengths, means=[0, gap], transition=transition).y)
-    data.values[::17] = np.nan
-    trace = Trace.of(data)
-    parameters = Parameters(np.array([0, gap]), np.ones(2), transition, np.array([0.2, 0.8])).standardised(
-        trace
-    )
-    log_likelihoods = norm.logpdf(trace.values[:, None], *parameters[:2])
-    plain = jax.device_get(forward_backward(parameters.initial, transition, log_likelihoods, trace.starts))
-    smoother = Smoother(trace, 2)
-    statistics = smoother.statistics(Parameters.stack([parameters] * 2)).take(1)
-    assert (smoother._guesses_to_skip == 0) == guess_holds
-    assert statistics.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-6)
-    np.testing.assert_allclose(statistics.transitions, plain.transition_counts, rtol=1e-8)
-    np.testing.assert_allclose(statistics.firsts, plain.probs[trace.starts].sum(0), rtol=1e-8)
-    squares = np.nansum(plain.probs * (trace.values[:, None] - parameters.means) ** 2, axis=0)
-    np.testing.assert_allclose(statistics.squares, squares, rtol=1e-8)
-    np.testing.assert_allclose(smoother.state_probs(parameters), plain.probs, atol=1e-8)
 
 
 def test_a_state_seen_once_in_a_long_trace_is_found():

@@ -10,9 +10,6 @@ from numpyro.infer.autoguide import AutoDelta
 from numpyro.infer.util import log_likelihood
 
 import probzoo as pz
-from probzoo.models.hmm.gibbs import _draw_scales, align_labels
-from probzoo.models.hmm.parameters import Parameters
-from probzoo.models.hmm.priors import Prior
 from tests.oracles import hmm_log_likelihood
 
 
@@ -49,28 +46,6 @@ def test_gibbs_agrees_with_nuts(initial):
 
 
 @pytest.mark.usefixtures("x64")
-def test_scale_update_has_the_exact_conditional_for_nearly_empty_states():
-    counts, scatters = np.array([0.0, 1, 2, 6, 3]), np.array([0, 0, 0.5, 9, 0])
-    prior = Prior(-3, 3, 0.05, 1.0, 4.0)
-    fixed = {
-        "counts": counts,
-        "scatters": scatters,
-        "averages": np.array([0, 0.4, 0, 0, 0]),
-        "means": np.zeros(5),
-    }
-
-    def step(scales, key):
-        return (_draw_scales(prior, key, {**fixed, "scales": scales})["scales"],) * 2
-
-    draws = np.log(jax.lax.scan(step, jnp.full(5, 0.06), jax.random.split(jax.random.key(0), 30_000))[1])
-    grid = np.linspace(0.05, 4, 400_000)[:, None]
-    squares = scatters + counts * fixed["averages"] ** 2
-    density = grid**-counts * np.exp(-squares / (2 * grid**2)) / (1 + grid**2)
-    mean, error = mean_and_error(draws[None])
-    assert (np.abs(mean - (np.log(grid) * density).sum(0) / density.sum(0)) < 4.5 * error).all()
-
-
-@pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("states", [1, 3])
 def test_numpyro_density_is_the_fitted_likelihood(states):
     model = pz.HMM(states)
@@ -94,19 +69,6 @@ def test_svi_and_predictive_accept_the_function():
     assert replicas.shape == (40, 500)
     assert float(replicas[replicas > 73].mean()) == pytest.approx(float(found["means"].max()), abs=0.1)
     assert np.isfinite(jax.jit(lambda y: svi.evaluate(svi.init(jax.random.key(0), y), y))(y))
-
-
-def test_labels_are_aligned_when_only_scales_differ():
-    pivot = Parameters(
-        np.array([0, 0.01, 5]), np.array([3.0, 1, 1]), np.arange(9.0).reshape(3, 3), np.arange(3.0)
-    )
-    draw = pivot._replace(means=np.array([0.3, -0.2, 5]))
-    shuffled = Parameters.stack(
-        [draw.reordered(np.array(order)) for order in ([0, 1, 2], [1, 2, 0], [2, 1, 0])]
-    )
-    aligned = align_labels(Parameters.stack([shuffled]), pivot, np.ones(3))
-    for found, expected in zip(aligned, draw, strict=True):
-        np.testing.assert_array_equal(found[0], [expected] * 3)
 
 
 @pytest.mark.interface

@@ -11,8 +11,7 @@ from scipy import stats
 from scipy.linalg import expm, logm
 
 import probzoo as pz
-from probzoo.models.kinetics.dwell import Dwells, survival, survival_slope
-from probzoo.models.kinetics.events import event_table, sliding_sd_path
+from probzoo.models.kinetics.events import Dwells, event_table, sliding_sd_path, survival, survival_slope
 from probzoo.models.kinetics.traces import as_traces
 from tests.oracles import assert_same_posterior, numerical_hessian, switching_errors, switching_log_likelihood
 
@@ -122,12 +121,14 @@ def test_sampler_and_numpyro_function_share_their_density(x64):
     from numpyro import handlers
     from numpyro.infer.util import log_density
 
+    from probzoo.models.kinetics.estimation import Likelihood
     from probzoo.models.kinetics.parameters import Kinetics
-    from probzoo.models.kinetics.sampling import log_posterior
+    from probzoo.models.kinetics.posterior import Target
 
     y = MODEL.simulate(1, 0.5, k_on=40, k_off=60, scales=(5, 1.5)).traces[0]
     model = pz.BondKinetics(drift=0, screen=False)
     fit, gaps = model.fit(y, DT), []
+    sampled = jax.jit(Target(Likelihood.of(fit._panel).smoother.stacked(), 1).log_density)
     density = jax.jit(lambda sites: log_density(handlers.seed(model.numpyro_model, 0), (y, DT), {}, sites)[0])
     for step in np.random.default_rng(0).normal(0, 0.3, (4, 8)) * (np.arange(8) > 0):
         means, scales, correlations, on, off = Kinetics.unpack(point := fit._point + step, 1)
@@ -139,7 +140,7 @@ def test_sampler_and_numpyro_function_share_their_density(x64):
         }
         sites["drift"] = (fit._drifts - np.median(y)) / fit._unit + means[0]
         jacobian = np.log(on * off * scales[1] * (1 - correlations**2).prod())
-        gaps.append(density(sites) + jacobian - log_posterior(fit._panel.stacked(), point, 1))
+        gaps.append(density(sites) + jacobian - sampled(point))
     assert np.ptp(gaps) < 1e-6
 
 

@@ -14,9 +14,10 @@ from scipy.special import logsumexp
 import probzoo as pz
 from experiments.switching.table import DESIGN
 from probzoo.core.running.scope import float64
-from probzoo.models.switching.expectation import expect
-from probzoo.models.switching.panel import Panel
-from probzoo.models.switching.parameters import Parameters
+from probzoo.engines.markov.autoregression import Autoregression
+from probzoo.engines.markov.effects import MixedSmoother, Regressions
+from probzoo.engines.markov.emission import Parameters
+from probzoo.engines.markov.panel import Panel
 from tests.oracles import numerical_hessian, stationary, switching_errors, switching_log_likelihood
 
 ZHAO = {
@@ -32,6 +33,12 @@ def panel_fit():
     y = pz.SwitchingAR().simulate([30, 12, 40, 25, 2, 33, 20, 18], **{**ZHAO, "scales": [0.4, 0.8]}).y
     y[0][7] = np.nan
     return y, pz.SwitchingAR().fit(y)
+
+
+def batch_of_one(weights, scales, transition, effect_scale):
+    return Parameters(Regressions(weights, scales, effect_scale), transition, stationary(transition)).take(
+        None
+    )
 
 
 def on_a_grid(y, intercepts, coefficients, scales, transition, effect_scale, grid):
@@ -81,17 +88,15 @@ def test_quadrature_matches_enumeration(seed, effect_scale, ratio, gap):
     }
     y = pz.SwitchingAR().simulate([7, 2, 5], **truth, effect_scale=effect_scale, seed=seed).y
     y[0][3] = np.nan
-    panel = Panel(np.concatenate(y), np.array([7, 2, 5]), 1)
-    parameters = Parameters(weights, scales, transition, stationary(transition), np.array(effect_scale)).take(
-        None
-    )
+    smoother = MixedSmoother(Autoregression((1, 1)), Panel(np.concatenate(y), np.array([7, 2, 5]), 1))
+    parameters = batch_of_one(weights, scales, transition, effect_scale)
     with float64():
-        found = expect(panel, parameters)
-        probs = panel.state_probs(parameters, found.effects.jobs(panel), found.effects.weights)
+        owners, points, shares = (found := smoother.statistics(parameters)).effects
+        probs = smoother.mean_probs(parameters, smoother.jobs(owners, points), shares)
     logs, means, variances, bound = zip(
         *(by_enumeration(own, weights, scales, transition, effect_scale) for own in y), strict=True
     )
-    np.testing.assert_allclose(found.moments.log_likelihood[0], logs, atol=1e-3)
+    np.testing.assert_allclose(found.by_subject.log_likelihood[0], logs, atol=1e-3)
     np.testing.assert_allclose((found.means[0] - means) / np.sqrt(variances), 0, atol=5e-3)
     np.testing.assert_allclose(found.variances[0], variances, rtol=0.02)
     np.testing.assert_allclose(probs[:, 1], np.concatenate(bound), atol=1e-3)
@@ -106,8 +111,8 @@ def test_quadrature_finds_both_narrow_modes(x64):
         np.full(2, 0.1),
         np.array([[0.999, 0.001], [0.001, 0.999]]),
     )
-    parameters = Parameters(weights, scales, transition, stationary(transition), np.array(2.0))
-    found = expect(Panel(y, np.array([400]), 1), parameters.take(None))
+    smoother = MixedSmoother(Autoregression((1, 1)), Panel(y, np.array([400]), 1))
+    found = smoother.statistics(batch_of_one(weights, scales, transition, 2.0))
     grid = np.linspace(-2.2, 1.2, 2000)
     logs = on_a_grid(y, weights[:, 0], weights[:, 1:], scales, transition, 2.0, grid)
     assert found.log_likelihood[0] == pytest.approx(logsumexp(logs), abs=1e-5)

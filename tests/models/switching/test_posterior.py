@@ -9,9 +9,11 @@ from numpyro.infer.reparam import LocScaleReparam
 from scipy import stats
 
 import probzoo as pz
-from probzoo.models.switching import gibbs
-from probzoo.models.switching.panel import Panel
-from probzoo.models.switching.parameters import Parameters
+from probzoo.engines.markov import effects_gibbs
+from probzoo.engines.markov.autoregression import Autoregression
+from probzoo.engines.markov.effects import MixedSmoother, Regressions
+from probzoo.engines.markov.emission import Parameters
+from probzoo.engines.markov.panel import Panel
 from tests.oracles import assert_same_posterior, stationary, switching_errors, switching_log_likelihood
 
 MODEL = pz.SwitchingAR(order=(1, 0))
@@ -72,12 +74,12 @@ def test_hops_weigh_two_modes_by_their_priors(x64):
     count, noise = 400, 0.1 * np.random.default_rng(0).standard_normal(16)
     panel = Panel(np.tile(2 + noise, count), np.full(count, 16), 0)
     transition = np.array([[0.99, 0.01], [0.01, 0.99]])
-    parameters = Parameters(
-        np.array([[1.0], [4.0]]), np.full(2, 0.1), transition, stationary(transition), np.array(1.5)
-    )
-    data, effects, hop = gibbs.Subjects.of(panel), np.full(count, 1 + noise.mean()), jax.jit(gibbs.hop)
+    regressions = Regressions(np.array([[1.0], [4.0]]), np.full(2, 0.1), np.array(1.5))
+    parameters = Parameters(regressions, transition, stationary(transition))
+    data = effects_gibbs.Subjects.of(MixedSmoother(Autoregression((0, 0), has_effects=True), panel))
+    effects, hop = np.full(count, 1 + noise.mean()), jax.jit(effects_gibbs.hop, static_argnums=1)
     for key in jax.random.split(jax.random.key(0), 30):
-        effects = hop(key, data, parameters, effects)
+        effects = hop(key, Autoregression, data, parameters, effects)
     densities = stats.norm.pdf(np.array([1, -2]) + noise.mean(), 0, 1.5)
     assert stats.binomtest(int((effects < 0).sum()), count, densities[1] / densities.sum()).pvalue > 1e-4
 
