@@ -42,7 +42,7 @@ RESULTS = {
     "kriging.posterior": ("models.kriging.posterior", "KrigingPosterior"),
     "subagging.fit": ("models.subagging.fit", "SubaggedGPFit"),
     "binary-gp.fit": ("models.binary.fit", "BinaryGPFit"),
-    "binary-gp.posterior": ("models.binary.posterior", "BinaryGPPosterior"),
+    "binary-gp.posterior": ("models.binary.fit", "BinaryGPPosterior"),
     "calibrate.fit": ("models.calibration.fit", "CalibrationFit"),
     "local-gp.fit": ("models.local.fit", "LocalGPFit"),
     "mrfa.fit": ("models.mrfa.fit", "MRFAFit"),

@@ -202,14 +202,10 @@ def evidence_gradient(
         cotangents.append(factor.constant_variance * outer)
     of_scales = jnp.stack([(cotangent * factor.matrix).sum() for cotangent in cotangents])
     cotangent, lengths = jnp.stack(cotangents).sum(0) / 2, jnp.exp(logs[: design.inputs.shape[1]])
-    plain = (
-        process.correlation(design.inputs, design.inputs, lengths) if process.orthogonal else factor.matrix
-    )
-    weighted = cotangent * plain
-    of_lengths = process.correlation._by_input(
-        lambda elasticity: (weighted * elasticity).sum(), design.inputs, lengths
-    )
+    inputs, correlation = design.inputs, process.correlation
+    weighted = cotangent * (correlation(inputs, inputs, lengths) if process.orthogonal else factor.matrix)
+    of_lengths = correlation._by_input(lambda elasticity: (weighted * elasticity).sum(), inputs, lengths)
     if process.orthogonal:
-        part, vjp = jax.vjp(lambda own: trend_part(process.correlation, design.inputs, own), lengths)
+        part, vjp = jax.vjp(lambda own: trend_part(correlation, inputs, own), lengths)
         of_lengths -= lengths * vjp((cotangent + cotangent.T) @ part)[0]
     return jnp.concatenate([of_lengths, of_scales]), skew

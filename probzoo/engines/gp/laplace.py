@@ -56,9 +56,8 @@ class Approximation:
         with float64(), serial_blas():
             factor = _factorise(problem.process, problem.design, self.logs, weights)
             mean = jax.block_until_ready(_solve(factor, problem.design, targets))
-        return LatentPredictor(
-            problem.process, problem.design.inputs, problem.box.sloped, self.logs, factor, mean
-        )
+        inputs, sloped = problem.design.inputs, problem.box.sloped
+        return LatentPredictor(problem.process, inputs, sloped, self.logs, factor, mean)
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -122,16 +121,15 @@ class Evidence:
         starts = [np.log([length] * inputs + scales) for length in median_length(inputs) * _START_LENGTHS]
         survivors = 1 + (self.zero.duals.size * len(self.design.inputs) < _SMALL)
         best = successive_halving(improve, starts, [Stage(0, survivors), Stage(_MAX_BFGS)])[0]
-        logs, converged = (
-            self._pqpl(best.point, best.details) if method == "pqpl" else (best.point, best.converged)
-        )
+        logs, converged = best.point, best.converged
+        if method == "pqpl":
+            logs, converged = self._pqpl(logs, best.details)
         value = self.laplace(logs)[0] - float(_prior(logs, inputs)[0])
         expansion = _expansion(self.design, self.mode.eta)
         expansion = self._moment_matched(logs, np.array(expansion)) if method == "laplace" else expansion
         weights, targets = (np.asarray(part)[:, : self.problem.runs].copy() for part in expansion)
-        return Approximation(
-            self.problem, logs, weights, targets, value, bool(converged and np.isfinite(value))
-        )
+        converged = bool(converged and np.isfinite(value))
+        return Approximation(self.problem, logs, weights, targets, value, converged)
 
     def laplace(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """Laplace's approximation to the log posterior, with b and G integrated out, and its gradient."""
@@ -185,10 +183,8 @@ class Evidence:
         before = np.array(np.inf)
         for _ in range(_MAX_ROUNDS):
             factor = _factorise(self.process, self.design, logs, expansion[0])
-            eta, variances = (
-                np.asarray(_solve(factor, self.design, expansion[1]).eta),
-                _variances(factor, self.design),
-            )
+            eta = np.asarray(_solve(factor, self.design, expansion[1]).eta)
+            variances = _variances(factor, self.design)
             if (np.abs(eta - before) < 0.01 * np.sqrt(variances) + 1e-9).all():  # a hundredth of its sd
                 break
             # Whole steps can oscillate where the data are nearly separable, and short ones are slow.

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from probzoo.engines.gp.batches import in_chunks
-from probzoo.engines.gp.predictors import Points, Predictor, student_interval
+from probzoo.engines.gp.predictors import Points, Predictor, student_interval, trend_basis
 from probzoo.kernels.kriging import jittered_root
 from probzoo.kernels.lanes import over_lanes
 from probzoo.kernels.latent_process import Factor, Latent, Process
@@ -105,7 +105,7 @@ class LatentPredictor(Predictor):
     def _features(self, points: Points) -> Array:
         """At the first time, when all lags are zero."""
         lagged = len(self.latent.coefficients) - 1 - len(self.sloped)
-        return jnp.pad(points[:, self.sloped] - 0.5, ((0, 0), (1, lagged))).at[:, 0].set(1)
+        return jnp.pad(trend_basis(points, self.sloped), ((0, 0), (0, lagged)))
 
 
 @jax.tree_util.register_dataclass

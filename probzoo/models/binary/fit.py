@@ -1,4 +1,4 @@
-"""A fitted binary Gaussian process, and what its posterior shares with it: predictions and the plot."""
+"""The results: a fit and a posterior, which share their predictions and their plot."""
 
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass
@@ -18,12 +18,13 @@ from probzoo.core.posterior import check_kept, draws_and_chains, mixing_problem
 from probzoo.core.prediction import Prediction
 from probzoo.core.result import Result
 from probzoo.core.running.scope import float64
-from probzoo.core.schema import Schema, Stored, settings_of
+from probzoo.core.schema import Group, Schema, Stored, settings_of
 from probzoo.engines.gp import plots
 from probzoo.engines.gp.batches import predicting
 from probzoo.engines.gp.laplace import Approximation
 from probzoo.engines.gp.latent import COEFFICIENTS, HYPERPARAMETERS, LatentProblem
-from probzoo.engines.gp.latent_predictors import probability_moments
+from probzoo.engines.gp.latent_predictors import LatentDraws, probability_moments
+from probzoo.engines.gp.results import EmulatorPosterior
 from probzoo.models.binary.forecasting import Forecast
 
 if TYPE_CHECKING:
@@ -32,6 +33,9 @@ if TYPE_CHECKING:
     from probzoo.models.binary.model import BinaryGP
 
 _CHECKED = 10  # probabilities whose mixing is checked. The worst of many would raise false alarms
+# Draws in a prediction and in the table. Were they independent, a mean's error would be 7% and 3% of its sd.
+_COMPONENTS, _TABULATED = 200, 1000
+_LATENT = ("logs", "coefficients", "values")
 
 
 class BinaryResult(Result):
@@ -106,16 +110,13 @@ class BinaryResult(Result):
 
         def mean(inputs: np.ndarray) -> np.ndarray:
             """Over the first times. Their number, the paths and the grid below trade detail for speed."""
-            prediction = self._forecast(inputs, None, min(problem.times, 20)).predict(0.95, 0, paths=64)
+            probs, _, *ends = self._forecast(inputs, None, min(problem.times, 20)).predict(0.95, 0, paths=64)
             if len(active) == problem.times == 1:
-                plots.draw_band(
-                    axes[0], inputs[:, shown[0]], prediction.lower.ravel(), prediction.upper.ravel()
-                )
-            return prediction.mean.reshape(len(inputs), -1).mean(1)
+                plots.draw_band(axes[0], inputs[:, shown[0]], *map(np.ravel, ends))
+            return probs.reshape(len(inputs), -1).mean(1)
 
-        grids, effects = plots.main_effects(
-            mean, data.inputs, shown, *((101, 1) if len(active) == 1 else (13, 16))
-        )
+        grid = (101, 1) if len(active) == 1 else (13, 16)
+        grids, effects = plots.main_effects(mean, data.inputs, shown, *grid)
         for panel, column in zip(axes, shown, strict=True):
             plots.draw_shares(panel, data.inputs[:, column], data.response.mean(1))
         plots.draw_effects(axes, grids, effects, data.labels[shown], "probability of a one")
@@ -220,12 +221,9 @@ class BinaryGPFit(BinaryResult):
         Returns:
             A row for each, with `estimate`, `se`, `lower` and `upper`.
         """
-        values, errors = (
-            self._hyperparameters,
-            np.exp(self._logs) * np.sqrt(np.diag(self._laplace.covariance)),
-        )
-        by_name = self._laplace.problem.user_hyperparameters(errors)
-        rest = [Estimate(own, values[own.name], by_name[own.name]) for own in HYPERPARAMETERS[: len(values)]]
+        values, relative = self._hyperparameters, np.sqrt(np.diag(self._laplace.covariance))
+        errors = self._laplace.problem.user_hyperparameters(np.exp(self._logs) * relative)
+        rest = [Estimate(own, values[own.name], errors[own.name]) for own in HYPERPARAMETERS[: len(values)]]
         return self._summary(rest, level)
 
     def table(self) -> pd.DataFrame:
@@ -279,10 +277,8 @@ class BinaryGPFit(BinaryResult):
 
     @classmethod
     def _of(cls, model: "BinaryGP", found: Approximation) -> Self:
-        problem, failure = (
-            found.problem,
-            "The search for the lengths has not converged. Try another correlation.",
-        )
+        problem = found.problem
+        failure = "The search for the lengths has not converged. Try another correlation."
         notes = [failure] * (not found.converged) + problem.box.notes(problem.data.labels, linear=True)
         if problem.is_separable(found.coefficients):
             notes.append(
@@ -299,10 +295,8 @@ class BinaryGPFit(BinaryResult):
 
     @cached_property
     def _laplace(self) -> Approximation:
-        problem = LatentProblem(*self.model._parts, self._data)
-        return Approximation(
-            problem, self._logs, self._weights, self._targets, self.log_likelihood, self.converged
-        )
+        fitted = self._logs, self._weights, self._targets, self.log_likelihood, self.converged
+        return Approximation(LatentProblem(*self.model._parts, self._data), *fitted)
 
     @property
     def _values(self) -> dict[str, np.ndarray]:
@@ -323,3 +317,65 @@ class BinaryGPFit(BinaryResult):
     def _headline(self) -> dict[str, Any]:
         answers = {"log_likelihood": self.log_likelihood, "coefficients": self.coefficient_table()}
         return {"model": "binary-gp", "settings": asdict(self.model), **answers}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BinaryGPPosterior(BinaryResult, EmulatorPosterior):
+    """Draws of the coefficients, `lengths`, `scale` and `constant_scale`, as far as the model has them.
+
+    Example:
+        >>> X = np.repeat(np.random.default_rng(0).random((16, 2)), 6, axis=0)
+        >>> posterior = pz.BinaryGP().sample(X, pz.BinaryGP().simulate(times=5, X=X).Y, draws=800, chains=2)
+        >>> print(np.mean(posterior.draws["ar_coefficients"] > 0).round(1))
+        1.0
+    """
+
+    fit: BinaryGPFit
+    _latent: dict[str, np.ndarray]  # in the engine's units, with a row for each draw
+
+    _kind: ClassVar[str] = "binary-gp.posterior"
+    _parameters = (*COEFFICIENTS, *HYPERPARAMETERS)
+    _schema: ClassVar[Schema] = {
+        "latent": Stored("_latent", codec=Group(dict, {own: own for own in _LATENT}))
+    }
+
+    def table(self) -> pd.DataFrame:
+        """A row for each run and time, with the posterior mean and sd of its probability.
+
+        Returns:
+            The columns `y`, `prob` and `sd`.
+        """
+        probs = scipy.special.expit(self._log_odds(self._thinned(_TABULATED)))
+        return self.fit._data.long_table({"prob": probs.mean(0), "sd": probs.std(0)})
+
+    @classmethod
+    def _of(cls, fit: BinaryGPFit, drawn: dict[str, np.ndarray]) -> Self:
+        problem = fit._laplace.problem
+        draws = {
+            name: own for name, own in problem.user_coefficients(drawn["coefficients"]).items() if own.size
+        }
+        draws |= problem.user_hyperparameters(np.exp(drawn["logs"]))
+        latent = {name: array.reshape(-1, *array.shape[2:]) for name, array in drawn.items()}
+        verdict = cls._verdict(mixing_problem(draws, "Take more draws."), fit)
+        return cls(fit=fit, draws=draws, _latent=latent, **verdict)
+
+    @property
+    def _laplace(self) -> Approximation:
+        return self.fit._laplace
+
+    @property
+    def _predictor(self) -> LatentDraws:
+        problem, numbers = self._laplace.problem, self._thinned(_COMPONENTS)
+        drawn = (self._latent[name][numbers].astype(float) for name in _LATENT)
+        return LatentDraws(problem.process, problem.inputs, *drawn)
+
+    def _log_odds(self, numbers: np.ndarray | slice) -> np.ndarray:
+        return self._laplace.problem.log_odds(*(self._latent[name][numbers] for name in _LATENT[1:]))
+
+    def _observed(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.arange(self.fit._data.response.size), self.fit._data.response.flatten()
+
+    def _pointwise_log_likelihood(self) -> np.ndarray:
+        """Of each outcome given the latent process and the outcomes before it."""
+        values = scipy.special.log_expit((2 * self.fit._data.response - 1) * self._log_odds(slice(None)))
+        return values.reshape(*self._shape, -1)

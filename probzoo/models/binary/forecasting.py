@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,8 @@ from probzoo.core.outcomes import zeros_and_ones
 from probzoo.core.prediction import Prediction
 from probzoo.core.regression import check_row_order
 from probzoo.core.running.blas import serial_blas
-from probzoo.core.running.jobs import map_jobs
 from probzoo.core.running.scope import float64
+from probzoo.engines.gp.batches import map_chunks
 from probzoo.engines.gp.latent import MAX_TIMES, LatentProblem, Terms, next_lags
 from probzoo.engines.gp.latent_predictors import StateSpace, probability_summary, state_space_at
 from probzoo.kernels.logit_normal import NODES, logit_normal_moments
@@ -25,13 +26,6 @@ from probzoo.kernels.logit_normal import NODES, logit_normal_moments
 _PATHS = 1000  # where lags are unknown. The mean's error is then 3% of the prediction's sd
 _CHUNK_VALUES, _MAX_VALUES = 4_000_000, 200_000_000  # 32 MB in a chunk's largest array, and 1.6 GB of series
 _FEW, _MANY = 4, 256  # rows in a chunk. Two sizes bound the compiling, and a few rows stay quick
-
-
-class _Chunk(NamedTuple):
-    first: int
-    size: int
-    paths: int
-    key: Array
 
 
 class Forecast:
@@ -52,47 +46,31 @@ class Forecast:
         tail_of(level)
         exact = min(self.known + 1, self.times) if self.problem.terms.lags else self.times
         paths = 0 if exact == self.times else paths
-        parts = self._in_chunks(partial(Forecast._summarised, level=level, exact=exact), paths, seed)
-        mean, sd, lower, upper = np.concatenate(parts, axis=1).reshape(4, *self.shape)
+        summary = self._in_chunks(partial(_summarised, level, exact), paths, seed)
+        mean, sd, lower, upper = summary.reshape(4, *self.shape)
         return Prediction(mean, sd, lower, upper, self.problem.data.long_index(self.index, self.times))
 
     def emulate(self, draws: Any, seed: Any) -> np.ndarray:
         paths = 1 if draws is None else whole_number("draws", draws, 1, _MAX_VALUES // self.series.size)
-        parts = self._in_chunks(Forecast._outcomes, paths, seed)
-        drawn = np.concatenate(parts, axis=1).astype(int).reshape(paths, *self.shape)
+        drawn = self._in_chunks(itemgetter(-1), paths, seed).astype(int).reshape(paths, *self.shape)
         return drawn[0] if draws is None else drawn
 
-    def _in_chunks(self, work: Callable[..., np.ndarray], paths: int, seed: Any) -> list[np.ndarray]:
+    def _in_chunks(self, keep: Callable[..., np.ndarray], paths: int, seed: Any) -> np.ndarray:
+        """What `keep` makes of the results of `_filter_and_simulate`. All have rows on their second axis."""
         problem, rng, components = self.problem, generator(seed), len(np.atleast_2d(self.predictor.logs))
         each = max(self.times * max(paths, NODES * components), problem.times * len(problem.inputs))
-        size = int(
-            np.clip(2 ** int(np.log2(_CHUNK_VALUES / each)), 1, _MANY if len(self.unit) > _FEW else _FEW)
-        )
+        rows, most = np.arange(len(self.unit)), _MANY if len(self.unit) > _FEW else _FEW
+        size = int(np.clip(2 ** int(np.log2(_CHUNK_VALUES / each)), 1, most))
         with float64(), serial_blas():
-            chunks = [_Chunk(first, size, paths, jax_key(rng)) for first in range(0, len(self.unit), size)]
-            return map_jobs(work, chunks, self)
+            work = partial(self._chunk, keep, paths, [jax_key(rng) for _ in rows[::size]])
+            return np.ascontiguousarray(map_chunks(work, size, rows).swapaxes(0, 1))
 
-    def _summarised(self, chunk: _Chunk, level: float, exact: int) -> np.ndarray:
-        normals, (probs, _) = self._run(chunk)
-        centers, scales = (np.moveaxis(part[..., :exact], 0, -1) for part in normals)
-        summary = probability_summary(centers, scales, level)
-        if not chunk.paths:
-            return summary
-        later, tail = probs[..., exact:], tail_of(level)
-        simulated = [later.mean(0), later.std(0), *np.quantile(later, [tail, 1 - tail], axis=0)]
-        return np.concatenate([summary, simulated], axis=2)
-
-    def _outcomes(self, chunk: _Chunk) -> np.ndarray:
-        return self._run(chunk)[1][1]
-
-    def _run(self, chunk: _Chunk) -> Any:
-        """What `_filter_and_simulate` gives, less the copies of the last row that fill the chunk."""
-        problem, (first, size, paths, key) = self.problem, chunk
-        rows = np.minimum(np.arange(first, first + size), len(self.unit) - 1)
+    def _chunk(self, keep: Callable[..., np.ndarray], paths: int, keys: list[Array], rows: np.ndarray) -> Any:
+        problem, count = self.problem, np.ptp(rows) + 1  # the rest are copies of the last
         form, basis = state_space_at(self.predictor, self.unit[rows]), problem.box.basis(self.unit[rows])
-        given = form, basis, problem.midpoint, self.series[rows], self.known, key
+        given = form, basis, problem.midpoint, self.series[rows], self.known, keys[rows[0] // len(rows)]
         found = jax.device_get(_filter_and_simulate(problem.terms, paths, *given))
-        return jax.tree.map(lambda part: part[:, : len(self.unit) - first], found)
+        return keep([part[:, :count] for part in found]).swapaxes(0, 1)
 
     def _history(self, X: Any, history: Any) -> np.ndarray:
         names = self.problem.data.times
@@ -109,6 +87,15 @@ class Forecast:
                 f"columns, not shape {known.shape}."
             )
         return known
+
+
+def _summarised(level: float, exact: int, found: list[np.ndarray]) -> np.ndarray:
+    centers, scales = (np.moveaxis(part[..., :exact], 0, -1) for part in found[:2])
+    summary, tail = probability_summary(centers, scales, level), tail_of(level)
+    if len(found) == 2:
+        return summary
+    later = found[2][..., exact:]
+    return np.dstack([summary, [later.mean(0), later.std(0), *np.quantile(later, [tail, 1 - tail], axis=0)]])
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -146,7 +133,7 @@ def _filter_and_simulate(
     (state, root, _), normals = lax.scan(observe, start, jnp.arange(times))
     normals = tuple(part.transpose(1, 2, 0) for part in normals)
     if not paths:
-        return normals, (None, None)
+        return normals
     first, second, key = jax.random.split(key, 3)
     own = jax.random.randint(first, (paths,), 0, components)
     states = state[own] + (root[own] * jax.random.normal(second, (paths, points, 1, size))).sum(-1)
@@ -160,4 +147,4 @@ def _filter_and_simulate(
         return next_lags(lags, outcomes), (probs, outcomes)
 
     drawn = lax.scan(advance, jnp.zeros((paths, points, terms.lags)), jnp.arange(times))[1]
-    return normals, tuple(part.transpose(1, 2, 0) for part in drawn)
+    return normals + tuple(part.transpose(1, 2, 0) for part in drawn)

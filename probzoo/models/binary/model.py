@@ -30,8 +30,7 @@ from probzoo.engines.gp.latent import LatentProblem, Terms
 from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.latent_process import Process
-from probzoo.models.binary.fit import BinaryGPFit
-from probzoo.models.binary.posterior import BinaryGPPosterior
+from probzoo.models.binary.fit import BinaryGPFit, BinaryGPPosterior
 
 _MAX_ORDER = 100  # each lag adds a coefficient, or one for each input
 

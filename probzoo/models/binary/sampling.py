@@ -92,22 +92,18 @@ def sample_latent(fit: Approximation, sampler: str, rng: np.random.Generator, **
     problem, factor, design = fit.problem, fit.predictor.factor, fit.problem.design
     offset, (weights, targets) = np.asarray(design.features) @ fit.coefficients, fit.padded()
     if sampler == "slice":
-        target = Target(
-            design._replace(features=0 * design.features), offset, weights, targets - weights * offset
-        )
+        held = design._replace(features=0 * design.features)
+        target = Target(held, offset, weights, targets - weights * offset)
         return _run(problem, target, fit.logs[None], rng, **options)["values"][0]
     count = len(problem.inputs)
     precision = np.linalg.inv(np.asarray(factor.matrix)[:count, :count] + JITTER * np.eye(count))
     sites = _Sites(design, offset, precision, factor.variance, factor.constant_variance)
     start = {"values": np.asarray(fit.predictor.latent.values)[:, :count]}
-    return run_chains(_single_component, sites, [start], jax_key(rng), keep=("values",), **options)["values"][
-        0
-    ]
+    drawn = run_chains(_single_component, sites, [start], jax_key(rng), keep=("values",), **options)
+    return drawn["values"][0]
 
 
-def _run(
-    problem: LatentProblem, target: Target, starts: np.ndarray, rng: np.random.Generator, **options: Any
-) -> Draws:
+def _run(problem: LatentProblem, target: Target, starts: np.ndarray, rng: Any, **options: Any) -> Draws:
     """A chain from each of `starts`."""
 
     def digest(block: Draws) -> Draws:

@@ -100,9 +100,8 @@ class CalibrationFit(Result):
         Returns:
             A row for each parameter, with `estimate`, `se`, `lower` and `upper`.
         """
-        return estimate_table(
-            [Estimate(THETA, self._theta, np.asarray(self.theta_se))], level, _labels(self._names)
-        )
+        estimate = Estimate(THETA, self._theta, np.asarray(self.theta_se))
+        return estimate_table([estimate], level, _labels(self._names))
 
     def table(self) -> pd.DataFrame:
         """Each physical trial, with its estimated probability and the calibrated simulator's.
@@ -124,11 +123,9 @@ class CalibrationFit(Result):
         for panel, column, *band in zip(axes, shown, grids, *ends, strict=True):
             plots.draw_band(panel, *band)
             plots.draw_shares(panel, data.inputs[:, column], data.response[:, 0])
-        draw = partial(
-            plots.draw_effects, axes, grids, labels=data.labels[shown], name="probability of a one"
-        )
-        draw(physical, label="physical")
-        draw(calibrated, color=colours(2)[1], linestyle="--", label="calibrated simulator")
+        dashed = {"color": colours(2)[1], "linestyle": "--", "label": "calibrated simulator"}
+        for curves, style in ((physical, {"label": "physical"}), (calibrated, dashed)):
+            plots.draw_effects(axes, grids, curves, data.labels[shown], "probability of a one", **style)
         axes[0].set_ylim(-0.03, 1.03)
         axes[0].legend(frameon=False, fontsize=8)
         return figure
@@ -148,9 +145,8 @@ class CalibrationFit(Result):
 
         grids, effects = plots.main_effects(curves, inputs, box.active[: plots.MAX_EFFECTS], *_GRID)
         converged = found.converged and (emulator is None or emulator.converged)
-        notes = ["The emulator or the projection has not converged. Try another correlation."] * (
-            not converged
-        )
+        failure = "The emulator or the projection has not converged. Try another correlation."
+        notes = [failure] * (not converged) + box.notes(problem.data.labels, linear=False)
         return cls(
             model=model,
             distance=found.distance,
@@ -160,7 +156,7 @@ class CalibrationFit(Result):
             kernel_length=physical.basis.length,
             kernel_scale=physical.scale,
             converged=converged,
-            notes=(*notes, *box.notes(problem.data.labels, linear=False), *_identification(problem, found)),
+            notes=(*notes, *_identification(problem, found)),
             _theta=theta,
             _sandwich_se=np.sqrt(np.diag(found.physical_covariance)) * unit,
             _names=problem.names,

@@ -18,9 +18,8 @@ from probzoo.engines.gp.settings import ILL_CONDITIONED, correlation_settings
 from probzoo.kernels.correlations import Correlation
 from probzoo.kernels.latent_process import Process
 from probzoo.models.calibration.fit import CalibrationFit
-from probzoo.models.calibration.problem import MAX_PHYSICAL, Problem
+from probzoo.models.calibration.problem import MAX_PHYSICAL, Emulator, Function, Problem
 from probzoo.models.calibration.projection import Projector
-from probzoo.models.calibration.simulators import Emulator, Function
 
 
 class Simulation(NamedTuple):

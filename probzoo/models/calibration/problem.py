@@ -1,12 +1,15 @@
-"""The physical data, the simulator's runs or its function, and the bounds, checked against each other."""
+"""The physical data, the bounds, and the simulator: the user's function, or an emulator of its runs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import scipy  # its submodules load on first use
+from jax import Array
 
 from probzoo.core.checks import float_array
 from probzoo.core.errors import InputError
@@ -14,18 +17,95 @@ from probzoo.core.labels import unused
 from probzoo.core.outcomes import Outcomes, as_outcomes
 from probzoo.core.parameters import LEVEL, Parameter, Units
 from probzoo.core.regression import as_matrix, check_row_order, rows_of
+from probzoo.engines.gp.batches import in_chunks, quadratic_form, weighted_sums
+from probzoo.engines.gp.laplace import Approximation
 from probzoo.engines.gp.latent import length_prior, scale_prior
+from probzoo.engines.gp.predictors import Predictor
 from probzoo.engines.gp.scaling import Box
-from probzoo.models.calibration.simulators import Function
+from probzoo.kernels.logit_normal import Moments, logit_normal_moments
 
 # The features of that many trials take 100 MB, and the errors cost the square of the parameters in calls.
 MAX_PHYSICAL, MAX_PARAMETERS = 100_000, 20
 _NODES = 256  # for the integral over x. Sobol's points want a power of two, and every call evaluates them all
 _BEYOND = 0.25  # of the runs' range, up to which an emulator may be asked: where its `predict` would warn
+_CHUNK = 256  # points, which is the nodes of an integral over up to three inputs
+_ROUNDING = 1e-9  # that a function's probabilities may have
 
 THETA = Parameter("theta", ("parameter",), dimension=LEVEL)  # in standard units it runs from 0 to 1
 KERNEL_LENGTH = Parameter("kernel_length", (), "positive", prior=length_prior)
 KERNEL_SCALE = Parameter("kernel_scale", (), "positive", prior=scale_prior)
+
+
+class Function:
+    """`function(x, theta)` gets x with the axes that the physical x had, and theta as a vector."""
+
+    def __init__(self, function: Callable[..., Any], flat: bool) -> None:
+        self.function, self.flat = function, flat
+
+    def probs(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        given = self.function(x[:, 0].copy() if self.flat else x.copy(), theta.copy())
+        probs = float_array("The simulator's result", given)
+        if probs.shape not in ((len(x),), (len(x), 1)):
+            raise InputError(
+                f"simulator must give a probability for each of the {len(x)} rows of x, "
+                f"not shape {probs.shape}."
+            )
+        if len(wrong := probs[~(np.abs(probs - 0.5) <= 0.5 + _ROUNDING)]):
+            raise InputError(
+                f"simulator gave {wrong[0]:g} at theta = {theta.round(6).tolist()}, "
+                "which is no probability. Narrow the bounds."
+            )
+        return probs.ravel()
+
+    def probs_and_errors(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return np.array([self.probs(x, theta), np.zeros(len(x))])
+
+    def check(self, x: np.ndarray, theta: np.ndarray) -> None:
+        if not np.allclose(self.probs(x, theta), self.probs(x, theta), rtol=0, atol=_ROUNDING):
+            raise InputError(
+                "simulator gave two answers to one question. Make it give probabilities, or run it on a "
+                "design and pass sim_x, sim_theta and sim_y."
+            )
+
+    def covariance(self, x: np.ndarray, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.zeros((weights.shape[-1],) * 2)
+
+
+class Emulator:
+    """Of runs whose inputs are x and then theta."""
+
+    def __init__(self, fit: Approximation) -> None:
+        self.box, self.predictor = fit.problem.box, fit.predictor
+
+    def probs(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self._moments(x, theta).mean
+
+    def probs_and_errors(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        mean, variance, _ = self._moments(x, theta)
+        return np.array([mean, np.sqrt(variance)])
+
+    def covariance(self, x: np.ndarray, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of sum_k weights_k' probs(x, thetas_k), to first order in the error of the log-odds."""
+        slopes = np.array([self._moments(x, theta).slope for theta in thetas])
+        weights = (weights * slopes[..., None]).reshape(slopes.size, -1)
+        unit = np.vstack([self._unit(x, theta) for theta in thetas])
+        predictor = jax.device_get(self.predictor)  # NumPy has nothing to compile
+        correlation, lengths = predictor.process.correlation, np.exp(predictor.logs[:-1])
+        sums = partial(weighted_sums, correlation, unit, weights, lengths)
+        own = quadratic_form(correlation, unit, lengths, weights, len(unit))
+        cross = in_chunks(sums, _CHUNK, predictor.inputs)
+        return predictor.covariance(own, cross, self.box.basis(unit).T @ weights)
+
+    def _moments(self, x: np.ndarray, theta: np.ndarray) -> Any:
+        return in_chunks(partial(_probabilities, self.predictor), _CHUNK, self._unit(x, theta))
+
+    def _unit(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return self.box.unit(np.column_stack([x, np.tile(theta, (len(x), 1))]))
+
+
+@jax.jit
+def _probabilities(predictor: Predictor, points: Array) -> Moments:
+    return logit_normal_moments(predictor.mean(points), predictor.variance(points) ** 0.5)
 
 
 class Problem:

@@ -13,8 +13,7 @@ import scipy  # its submodules load on first use
 
 from probzoo.inference.restarts import Candidate, Stage, successive_halving
 from probzoo.models.calibration.physical import Corrected, fit_physical
-from probzoo.models.calibration.problem import Problem
-from probzoo.models.calibration.simulators import Emulator, Function
+from probzoo.models.calibration.problem import Emulator, Function, Problem
 
 _STEP = 3e-3  # for second differences. It multiplies a simulator's rounding by 1e5, and is off by about 1e-5
 _SCREENED = 128  # Sobol points, each a call of the simulator
@@ -63,13 +62,12 @@ class Projector:
         reach = np.maximum(2 * np.sqrt(np.diag(physical + emulator)), _DISTINCT)
         distant = (other.point for other in others if (np.abs(other.point - best.point) > reach).any())
         alternative = next((point for point in distant if self._fits_as_well(point, best.point)), None)
-        distance = np.sqrt(
-            self.weights @ (self._gaps(best.point) + self.target.values - self.target.smooth) ** 2
-        )
+        gaps = self._gaps(best.point) + self.target.values - self.target.smooth
+        distance = np.sqrt(self.weights @ gaps**2)
         return Projection(best.point, float(distance), physical, emulator, alternative, best.converged)
 
     def _least_squares(self, start: np.ndarray, evaluations: int) -> Candidate:
-        """It ends on a step of a millionth of the ranges, and all but never on a small gradient."""
+        """It ends on a step of 1e-6 ranges. Squared gaps in probability are small, so `gtol` is too."""
         options = {"bounds": (0, 1), "jac": partial(_slopes, self._residuals), "xtol": 1e-6, "gtol": 1e-12}
         found = scipy.optimize.least_squares(self._residuals, start, max_nfev=evaluations, **options)
         return Candidate(found.x, -found.cost, bool(found.success))

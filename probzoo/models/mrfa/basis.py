@@ -13,7 +13,6 @@ import scipy  # its submodules load on first use
 
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.jobs import map_jobs
-from probzoo.kernels.wendland import wendland
 
 MAX_LEVEL = 7
 # Saved fits hold weights of these functions, so their centres and widths are part of the format.
@@ -30,6 +29,16 @@ _JOB_ROWS, _JOBS = 32_768, (4, 16)  # more jobs use more cores, but each holds a
 def margin_for(runs: int) -> float:
     """How far the basis reaches past the runs' range. Uniform runs stop 12 / runs short with odds e^-12."""
     return float(np.clip(12 / runs, 0.002, 0.1))
+
+
+def wendland(u: np.ndarray) -> np.ndarray:
+    """(1 - u)^9 (7 + 63 u + 237 u^2 + 453 u^3 + 384 u^4) / 7 for a distance u up to 1, and zero past it.
+
+    It is the one with k = 4 on a line, and has eight derivatives.
+    """
+    u = u.clip(0, 1)
+    cube = (1 - u) * (1 - u) * (1 - u)
+    return cube * cube * cube * (1 + u * (9 + u * (237 / 7 + u * (453 / 7 + u * (384 / 7)))))
 
 
 def wendland_functions(x: np.ndarray, margin: float, count: int) -> np.ndarray:
@@ -70,7 +79,10 @@ class UnivariateBasis:
         self.counts.append(len(self.transform))
 
 
-def univariate_bases(unit: np.ndarray, margin: float) -> list[UnivariateBasis]:
+Bases = list[UnivariateBasis]  # one for each input
+
+
+def univariate_bases(unit: np.ndarray, margin: float) -> Bases:
     """The measure is the input's distribution. For an even one it is exactly uniform, and shared."""
     grid, extended = (np.arange(_NODES) + 0.5) / _NODES, np.linspace(-margin, 1 + margin, _NODES // 2)
 

@@ -1,6 +1,6 @@
 """Effects at their resolutions, and which of them are candidates: by heredity, or by screening residuals."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import cache, partial
 from itertools import combinations
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use
 
-from probzoo.models.mrfa.basis import SPACINGS, Basis, UnivariateBasis
+from probzoo.models.mrfa.basis import SPACINGS, Bases, Basis
 
 MAX_ORDER = 6
 # At each level, how far the degrees of a pair's term may pass 1, in all. Higher orders get less. Each level
@@ -30,7 +30,7 @@ class Block(NamedTuple):
         subsets = (own for order in range(len(self.inputs)) for own in combinations(self.inputs, order + 1))
         return [Block(own, level + 1) for own in subsets for level in range(self.level)]
 
-    def degrees(self, bases: Sequence[UnivariateBasis]) -> np.ndarray:
+    def degrees(self, bases: Bases) -> np.ndarray:
         """A row for each term, with its degree in each of `inputs`."""
         order = len(self.inputs)
         counts = np.array([[bases[own].count(self.level + n) for n in (-1, 0)] for own in self.inputs])
@@ -69,9 +69,7 @@ class Candidates:
     Column 0 is the intercept. The columns are close to orthonormal, so G loses no digits to squaring.
     """
 
-    def __init__(
-        self, unit: np.ndarray, response: np.ndarray, bases: list[UnivariateBasis], max_terms: int
-    ) -> None:
+    def __init__(self, unit: np.ndarray, response: np.ndarray, bases: Bases, max_terms: int) -> None:
         # Room for as many candidates again as can be selected, and for every input's first level.
         self.unit, self.bases, self.max_columns = unit, bases, 2 * max_terms + 6 * len(bases)
         # One run at a corner could otherwise draw in a group with more columns than there are runs.
@@ -140,9 +138,8 @@ def hidden_pairs(candidates: Candidates, scores: np.ndarray) -> list[Block]:
     inputs, counts = len(candidates.bases), [min(own.count(1), _SCREENED_DEGREES) for own in candidates.bases]
     owners = np.repeat(np.eye(inputs, dtype=int), counts, axis=0)
     excess = np.concatenate([np.arange(count) for count in counts])
-    totals, variances = candidates.basis(owners * (excess[:, None] + 1)).total(
-        _pair_sums, candidates.unit, scores
-    )
+    basis = candidates.basis(owners * (excess[:, None] + 1))
+    totals, variances = basis.total(_pair_sums, candidates.unit, scores)
     squares = totals**2 / np.maximum(variances, 1e-300) * (excess + excess[:, None] < _SCREENED_DEGREES)
     by_pair, least = owners.T @ squares @ owners, scipy.special.chdtri(6, 2 * _FALSE_ALARMS / inputs**2)
     return [Block(pair, 1) for pair in combinations(range(inputs), 2) if by_pair[pair] > least]

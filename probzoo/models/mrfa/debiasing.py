@@ -96,14 +96,7 @@ class Decorrelation(NamedTuple):
 
     def at(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The centres, and the leverages h = phi'v / n."""
-        function = partial(_by_ridge, self.coefficients, self.root)
-        if self.method == "lasso":
-            gram = self.root @ self.root.T
-            sizes = np.sqrt(np.diag(gram))
-            rates = (1 / (np.linalg.eigvalsh(gram / sizes / sizes[:, None])[-1] * sizes**2))[:, None]
-            limits = np.sqrt(np.log(len(gram)) / self.runs) * rates * (np.arange(len(gram)) > 0)[:, None]
-            scores = gram @ (self.coefficients - self.shrunk)
-            function = partial(_by_lasso, self.shrunk, scores, gram, self.root, rates, limits)
+        function = self._by_ridge if self.method == "ridge" else partial(self._by_lasso, *self._proximal())
         centres, products = self.basis.each(function, unit)
         return centres, products / self.runs
 
@@ -117,28 +110,26 @@ class Decorrelation(NamedTuple):
         errors = np.abs(response[rows] - centres) / np.sqrt(np.maximum(1 - leverages, 1e-6))
         return float(max(np.sqrt(np.mean(errors**2)), np.quantile(errors, 0.95) / 1.96, 1e-9))
 
+    def _by_ridge(self, matrix: np.ndarray) -> np.ndarray:
+        """The centres above phi'v, for Sung's D.4: v = A^-1 phi."""
+        white = scipy.linalg.solve_triangular(self.root, matrix, lower=True, check_finite=False)
+        return np.array([self.coefficients @ matrix, np.einsum("pn,pn->n", white, white)])
 
-def _by_ridge(coefficients: np.ndarray, root: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The centres above phi'v, for Sung's D.4: v = A^-1 phi."""
-    white = scipy.linalg.solve_triangular(root, matrix, lower=True, check_finite=False)
-    return np.array([coefficients @ matrix, np.einsum("pn,pn->n", white, white)])
+    def _proximal(self) -> tuple[np.ndarray, np.ndarray]:
+        """A, and the longest safe step for each of its columns."""
+        gram = self.root @ self.root.T
+        sizes = np.sqrt(np.diag(gram))
+        return gram, (1 / (np.linalg.eigvalsh(gram / sizes / sizes[:, None])[-1] * sizes**2))[:, None]
 
-
-def _by_lasso(
-    shrunk: np.ndarray,
-    scores: np.ndarray,
-    gram: np.ndarray,
-    root: np.ndarray,
-    rates: np.ndarray,
-    limits: np.ndarray,
-    matrix: np.ndarray,
-) -> np.ndarray:
-    """The same for his D.3: v minimises v'A v / 2 - phi'v + sqrt(log p / n) |v|_1, by FISTA."""
-    ahead = now = scipy.linalg.cho_solve((root, True), matrix)
-    for step in range(_MAX_PROXIMAL):
-        moved = ahead + rates * (matrix - gram @ ahead)
-        before, now = now, moved - moved.clip(-limits, limits)
-        if np.abs(now - ahead).max() < 1e-6:  # far below v, which is of order one
-            break
-        ahead = now + step / (step + 3) * (now - before)
-    return np.array([shrunk @ matrix + scores @ now, np.einsum("pn,pn->n", matrix, now)])
+    def _by_lasso(self, gram: np.ndarray, rates: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """The same for his D.3: v minimises v'A v / 2 - phi'v + sqrt(log p / n) |v|_1, by FISTA."""
+        limits = np.sqrt(np.log(len(gram)) / self.runs) * rates * (np.arange(len(gram)) > 0)[:, None]
+        ahead = now = scipy.linalg.cho_solve((self.root, True), matrix)
+        for step in range(_MAX_PROXIMAL):
+            moved = ahead + rates * (matrix - gram @ ahead)
+            before, now = now, moved - moved.clip(-limits, limits)
+            if np.abs(now - ahead).max() < 1e-6:  # far below v, which is of order one
+                break
+            ahead = now + step / (step + 3) * (now - before)
+        scores = gram @ (self.coefficients - self.shrunk)
+        return np.array([self.shrunk @ matrix + scores @ now, np.einsum("pn,pn->n", matrix, now)])

@@ -11,6 +11,7 @@ import scipy  # its submodules load on first use
 
 from probzoo.core.checks import tail_of, true_or_false
 from probzoo.core.parameters import Estimate, estimate_table, stored
+from probzoo.core.plotting import colours, literal
 from probzoo.core.prediction import Prediction
 from probzoo.core.regression import REGRESSION, Regression
 from probzoo.core.result import Result
@@ -18,6 +19,7 @@ from probzoo.core.running.scope import float64
 from probzoo.core.schema import Schema, Stored, settings_of
 from probzoo.engines.gp.batches import predicting
 from probzoo.engines.gp.latent_predictors import probability_summary
+from probzoo.engines.gp.plots import draw_effects, panels
 from probzoo.engines.gp.predictors import student_prediction
 from probzoo.models.mrfa.basis import Basis
 from probzoo.models.mrfa.debiasing import Decorrelation
@@ -25,10 +27,12 @@ from probzoo.models.mrfa.path import Selection
 from probzoo.models.mrfa.problem import INTERCEPT, SCALE, SHARE, Runs
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from probzoo.models.mrfa.model import MRFA
 
+_MAINS, _PAIRS, _BARS = 7, 3, 10  # with the shares and the path, the panels fill three rows of four
 _STEEP = 7.0  # the slope beyond the box, in sds of an input's effects to a range: twice a line's sqrt(12)
 
 
@@ -150,11 +154,8 @@ class MRFAFit(Result):
         for row, columns, share in zip(slopes[1:], self._effects.values(), self._shares, strict=True):
             row[:] = 2 * values * (np.isin(np.arange(len(values)), columns) - share) / (values @ values)
         white = scipy.linalg.solve_triangular(self._root, slopes.T, lower=True)
-        errors = (
-            np.linalg.norm(white, axis=0)
-            * SCALE.to_standard(self.scale, runs.units)
-            / len(runs.inputs) ** 0.5
-        )
+        noise = SCALE.to_standard(self.scale, runs.units)
+        errors = np.linalg.norm(white, axis=0) * noise / len(runs.inputs) ** 0.5
         estimates = [
             runs.box.estimate(INTERCEPT, self._coefficients[0], errors[0], runs.units),
             Estimate(SHARE, self._shares, errors[1:]),
@@ -178,9 +179,28 @@ class MRFAFit(Result):
         Returns:
             A panel for each of those.
         """
-        from probzoo.models.mrfa.plot import plot_mrfa
-
-        return plot_mrfa(self)
+        runs = self._runs
+        mains = sorted([own for own in self._effects if len(own) == 1][:_MAINS])
+        pairs = [own for own in self._effects if len(own) == 2][:_PAIRS]
+        figure, (*axes, bars, path) = panels(len(mains) + len(pairs) + 2, repr(self).strip("<>"))
+        if mains:
+            grids, effects = zip(*(self._on_grid(own, 301) for own in mains), strict=True)
+            name = "effect on " + ("the log-odds" if self.binary else self._data.name)
+            labels = runs.labels[np.ravel(mains)]
+            draw_effects(axes[: len(mains)], np.vstack(grids), np.array(effects), labels, name)
+        for panel, pair in zip(axes[len(mains) :], pairs, strict=True):
+            grid, effect = self._on_grid(pair, 61)
+            most = np.abs(effect).max()
+            mesh = panel.pcolormesh(*grid, effect.T, cmap="RdBu_r", vmin=-most, vmax=most, rasterized=True)
+            figure.colorbar(mesh, ax=panel).ax.tick_params(labelsize=7)
+            across, up = (literal(f"{runs.labels[own]!s:.30}") for own in pair)
+            panel.set(xlabel=across, ylabel=up)
+        shares = self.effects["share"][:_BARS]
+        bars.barh(np.arange(len(shares)), shares, color=colours(3)[2])
+        bars.set_yticks(np.arange(len(shares)), [literal(f"{label:.18}") for label in shares.index])
+        bars.set(xlabel="share of the variance", ylim=(max(len(shares), 1) - 0.4, -0.6))
+        self._draw_path(path)
+        return figure
 
     def __repr__(self) -> str:
         count = len(self._effects)
@@ -252,6 +272,26 @@ class MRFAFit(Result):
     def _freedom(self) -> float:
         """Of the residuals. At 3 or more, Student's distribution has a variance."""
         return max(len(self._runs.inputs) - float(self._chosen["freedom"]), 3)
+
+    def _on_grid(self, inputs: tuple[int, ...], points: int) -> tuple[np.ndarray, np.ndarray]:
+        """A row of grid values for each input, and the effect with an axis for each."""
+        box, columns, line = self._runs.box, np.array(self._effects[inputs]), np.linspace(0, 1, points)
+        unit = np.zeros((points ** len(inputs), len(box.active)))
+        unit[:, inputs] = line[np.indices((points,) * len(inputs)).reshape(len(inputs), -1).T]
+        effect = self._basis.part(columns).surface(self._coefficients[columns], unit)
+        grid = box.lower[inputs, None] + box.width[inputs, None] * line
+        return grid, self._runs.units.response * effect.reshape((points,) * len(inputs))
+
+    def _draw_path(self, panel: "Axes") -> None:
+        for column, label, colour in zip(("loss", "cv"), ("fitted", "left out"), colours(2), strict=True):
+            if column in self.path:
+                errors = self.path[column] if self.binary else np.sqrt(self.path[column])
+                panel.loglog(self.path["penalty"], errors, ".-", color=colour, label=label, markersize=3)
+        panel.axvline(self.penalty, color="0.4", linewidth=0.8, label="chosen")
+        panel.set(xlabel="penalty", ylabel="mean deviance" if self.binary else "RMSE")
+        panel.tick_params(which="minor", labelbottom=False, labelsize=7)
+        panel.invert_xaxis()
+        panel.legend(frameon=False, fontsize=8)
 
     def _headline(self) -> dict[str, Any]:
         names = ("binary", "active_inputs", "penalty", "stop", "path")

@@ -31,12 +31,8 @@ def numpyro_function(settings: Settings, loss: str) -> Callable[..., None]:
             inputs, binary, units = as_matrix(X), loss == "logistic", Units()
         else:
             runs = Runs(*as_runs(X, y, loss))
-            inputs, binary, units, y = (
-                runs.data.inputs,
-                runs.binary,
-                runs.units,
-                jnp.asarray(runs.data.response),
-            )
+            inputs, binary, units = runs.data.inputs, runs.binary, runs.units
+            y = jnp.asarray(runs.data.response)
         matrix, members = _columns(settings, Box.of(inputs, False).unit(inputs))
         sizes = jnp.asarray(members.sum(1))
         strength = numpyro.sample("strength", dist.LogNormal(2, 2))  # 95% lies from 0.15 to 370

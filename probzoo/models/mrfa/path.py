@@ -1,6 +1,7 @@
 """The group lasso's path, along which the candidates grow, and the choice of a penalty on it."""
 
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +9,12 @@ import pandas as pd
 import scipy  # its submodules load on first use
 
 from probzoo.inference.latent_groups import solve_groups
-from probzoo.models.mrfa.basis import Basis, UnivariateBasis, univariate_bases
+from probzoo.models.mrfa.basis import Bases, Basis, univariate_bases
 from probzoo.models.mrfa.candidates import Block, Candidates, children, hidden_detail, hidden_pairs
 from probzoo.models.mrfa.debiasing import EXACT, Debiased, debias_logistic, debias_squared, losses
 from probzoo.models.mrfa.problem import Runs
+
+Tick = Callable[[int], Any]
 
 _DECAY = 0.7  # of the penalty in a step. A finer grid chooses better, and each step costs a solve
 _TOL = 0.003  # of the optimality conditions, in penalties: a hundredth of a step
@@ -45,12 +48,7 @@ class Step(NamedTuple):
 
 class Path:
     def __init__(
-        self,
-        settings: Settings,
-        unit: np.ndarray,
-        response: np.ndarray,
-        bases: list[UnivariateBasis],
-        binary: bool,
+        self, settings: Settings, unit: np.ndarray, response: np.ndarray, bases: Bases, binary: bool
     ) -> None:
         self.settings, self.unit, self.response, self.binary = settings, unit, response, binary
         self.candidates = Candidates(unit, response, bases, settings.max_terms)
@@ -80,21 +78,17 @@ class Path:
                 self.stop = "runs"
             else:
                 yield step
-                floor = bool(errors * _DECAY < least and not last)
-                self.stop = (
-                    "exact"
-                    if step.debiased.loss <= EXACT
-                    else "penalty"
-                    if penalty == last
-                    else "noise" * floor
-                )
+                if step.debiased.loss <= EXACT:
+                    self.stop = "exact"
+                elif penalty == last or (errors * _DECAY < least and not last):
+                    self.stop = "penalty" if penalty == last else "noise"
             if self.stop:
                 return
             penalty = max(penalty * _DECAY, last)
 
     def _solve(self, penalty: float) -> Step:
         """Solve, and add candidates, until the model has no new children and its weights are its own."""
-        candidates, reweights = self.candidates, 0
+        candidates, reweights, (_, max_order, max_level, max_terms) = self.candidates, 0, self.settings
         while True:
             self.norms = np.pad(self.norms, (0, len(candidates.blocks) - len(self.norms)))
             limits = penalty * np.sqrt(candidates.members.sum(1))
@@ -102,10 +96,8 @@ class Path:
             found = solve_groups(gram, moments, candidates.members, limits, self.norms, _TOL)
             self.norms = found.norms
             blocks = {own for n in np.flatnonzero(found.norms) for own in candidates.blocks[n].family()}
-            has_room = np.count_nonzero(found.coefficients) <= self.settings.max_terms
-            if has_room and candidates.add(
-                children(blocks, self.settings.max_order, self.settings.max_level)
-            ):
+            has_room = np.count_nonzero(found.coefficients) <= max_terms
+            if has_room and candidates.add(children(blocks, max_order, max_level)):
                 continue
             variances = found.norms / limits @ candidates.members
             columns = np.append(0, np.flatnonzero(variances) + 1)
@@ -126,9 +118,8 @@ class Path:
 
     def _screen(self, step: Step) -> bool:
         candidates, settings = self.candidates, self.settings
-        scores = candidates.weights * (
-            candidates.targets - step.basis.surface(step.debiased.coefficients, self.unit)
-        )
+        fitted = step.basis.surface(step.debiased.coefficients, self.unit)
+        scores = candidates.weights * (candidates.targets - fitted)
         pairs = hidden_pairs(candidates, scores) if settings.max_order > 1 else []
         return candidates.add([*pairs, *hidden_detail(candidates, scores, settings.max_level)])
 
@@ -153,7 +144,7 @@ class Selection(NamedTuple):
     stop: str
 
 
-def select(settings: Settings, runs: Runs, rng: np.random.Generator, tick: Callable[[int], Any]) -> Selection:
+def select(settings: Settings, runs: Runs, rng: np.random.Generator, tick: Tick) -> Selection:
     bases, rule = univariate_bases(runs.inputs, runs.margin), settings.penalty
     path = Path(settings, runs.inputs, runs.response, bases, runs.binary)
     steps, rows, criterion = [], [], {"bic": "bic", "aic": "aic", "cv": "aic"}.get(str(rule))
@@ -162,10 +153,7 @@ def select(settings: Settings, runs: Runs, rng: np.random.Generator, tick: Calla
         steps.append(step)
         rows.append(_row(step, runs))
         # The rest of the path only fits noise, and is slowest. The margin lets the criterion fall again.
-        if (
-            criterion
-            and step.debiased.freedom > 2 * min(rows, key=lambda row: row[criterion])["freedom"] + 150
-        ):
+        if criterion and rows[-1]["freedom"] > 2 * min(rows, key=itemgetter(criterion))["freedom"] + 150:
             break
     table = pd.DataFrame(rows).rename_axis("step")
     if rule == "cv":
@@ -191,12 +179,7 @@ def _row(step: Step, runs: Runs) -> dict[str, Any]:
 
 
 def _cross_validate(
-    settings: Settings,
-    runs: Runs,
-    bases: list[UnivariateBasis],
-    penalties: list[float],
-    rng: np.random.Generator,
-    tick: Callable[[int], Any],
+    settings: Settings, runs: Runs, bases: Bases, penalties: list[float], rng: np.random.Generator, tick: Tick
 ) -> np.ndarray:
     """The mean loss of left-out runs. Each fold grows candidates of its own."""
     folds, total = rng.permutation(len(runs.response)) % _FOLDS, np.zeros(len(penalties))

@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 import probzoo as pz
 from probzoo.kernels.logistic import ridge_path
 from probzoo.models.calibration.physical import CORRELATION, fit_physical
-from probzoo.models.calibration.simulators import Emulator
+from probzoo.models.calibration.problem import Emulator
 from tests.zoo import assert_same
 
 MODEL = pz.L2Calibration()

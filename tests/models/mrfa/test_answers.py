@@ -12,8 +12,7 @@ from sklearn.linear_model import Lasso
 
 import probzoo as pz
 from experiments.emulation.functions import ISHIGAMI_SHARES, ishigami, scores
-from probzoo.kernels.wendland import wendland
-from probzoo.models.mrfa.basis import MAX_LEVEL, univariate_bases, wendland_functions
+from probzoo.models.mrfa.basis import MAX_LEVEL, univariate_bases, wendland, wendland_functions
 from probzoo.models.mrfa.candidates import Block
 from probzoo.models.mrfa.path import Path
 
