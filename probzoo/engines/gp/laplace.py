@@ -62,12 +62,13 @@ class Approximation:
     @cached_property
     def covariance(self) -> np.ndarray:
         """Of `logs`, from differences of the gradient. An error is cut at 2, where the prior's is 1.5."""
-        evidence = Evidence(self.problem)
+        with float64(), serial_blas():
+            evidence = Evidence(self.problem)
 
-        def gradients(moves: np.ndarray) -> np.ndarray:
-            return np.array([evidence.laplace(self.logs + move)[1] for move in moves])
+            def gradients(moves: np.ndarray) -> np.ndarray:
+                return np.array([evidence.laplace(self.logs + move)[1] for move in moves])
 
-        with float64(), serial_blas():  # the step is long, since a mode is found only to `_CLOSE`
+            # The step is long, since a mode is found only to `_CLOSE`.
             curvatures, directions = principal_curvatures(gradients, len(self.logs), 0.05)
         return directions / np.maximum(curvatures, 0.25) @ directions.T
 
