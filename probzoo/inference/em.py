@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MEMORY = 8
-_RIDGE = 1e-8
+_MEMORY = 8  # past steps. More span more directions, but are staler and nearer to collinear
+_RIDGE = 1e-8  # against a unit diagonal, so the solve keeps half of float64's digits
 _MAX_JUMP = 1.0  # in any one coordinate; coordinates should be of order one
 
 # (points, their rows in the batch) -> (objective at each, its EM update, a row of by-products)
@@ -67,6 +67,7 @@ def run_em(
 
         gains = trial_objectives - objectives[active]
         accepted = np.isfinite(gains) & (plain[active] | (gains >= 0))
+        # Trust falls faster than it grows, so that jumps which fail half of the time die out.
         trust[active] = np.minimum(trust[active] * np.where(plain[active], 1, np.where(accepted, 3, 0.25)), 1)
         plain[active] = ~accepted | (not accelerate)
         moved = active[accepted]

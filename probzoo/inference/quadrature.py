@@ -14,10 +14,12 @@ from jaxtyping import Float, Int
 from probzoo.core.padding import runs
 
 _SPACING = 1.15  # in standard deviations, for an error of 7e-7
-_REACH = 5.6  # standard deviations that are laid around a mode at first
-_NEGLIGIBLE = 14.0  # below the peak, in the log
-_MAX_REFINEMENT = 16.0  # of the spacing, against what the modes themselves need
-_CLIMBS, _GROWTHS = 8, 10
+_REACH = (
+    5.6  # standard deviations that are laid around a mode at first, where it has fallen by 15.7 in the log
+)
+_NEGLIGIBLE = 14.0  # below the peak, in the log: 8e-7, like the error of the spacing
+_MAX_REFINEMENT = 16.0  # of the spacing, against what the modes themselves need. It caps the cost
+_MODE_STEPS, _GROWTHS = 8, 10  # caps on the passes. The lattice grows twice as far in each
 _PLACES = 1 << 40  # a node is the whole number owner * _PLACES + its place on the lattice
 
 Owners = Int[np.ndarray, "nodes"]
@@ -92,7 +94,7 @@ def integrate(owners: Owners, log_terms: ByNode) -> tuple[Float[np.ndarray, "int
 
 
 def _find_modes(integrand: Integrand, owners: Owners, points: ByNode) -> tuple[Owners, ByNode, Evaluation]:
-    """Climb from each peak among the guesses by x <- x + slope / precision, which is EM for a mixture."""
+    """Ascend from each peak among the guesses by x <- x + slope / precision, which is EM for a mixture."""
     found = integrand(owners, points)
     apart, rises = np.diff(owners) > 0, np.diff(found.log_values) > 0
     # A slope that turns shows a mode between two guesses, even if neither is higher than both its neighbours.
@@ -100,7 +102,7 @@ def _find_modes(integrand: Integrand, owners: Owners, points: ByNode) -> tuple[O
     peaks = np.r_[True, apart | rises] & np.r_[apart | ~rises, True]
     kept = peaks | (turns & ~np.roll(peaks, -1))
     owners, points, found = owners[kept], points[kept], Evaluation._make(a[kept] for a in found)
-    for _ in range(_CLIMBS):
+    for _ in range(_MODE_STEPS):
         gains = found.slopes**2 / found.precisions / 2
         # EM's step can be far too short, so a point is given up only if many such gains would not help.
         moving = (gains > 1) & _matter(owners, found.log_values, 30 * gains)

@@ -1,13 +1,5 @@
 """Hidden Markov recursions for any emission, in log space, so that exact zeros are safe.
 
-All four take the same arguments:
-
-    initial[k]             p(x_t = k) where a sequence starts
-    transition[i, j]       p(x_t = j | x_{t-1} = i)
-    log_likelihoods[t, k]  log p(y_t | x_t = k); a row of NaN is a missing observation
-    starts[t]              True where a new sequence begins
-    parallel               Whether to work in parallel over time. By default, all devices but a CPU do
-
 Ragged sequences are laid end to end and marked in `starts`, so nothing is padded.
 A probability of exactly zero is a fixed part of the model: its gradient is zero.
 """
@@ -50,7 +42,16 @@ def forward(
     *,
     parallel: bool | None = None,
 ) -> Filtered:
-    """Filter: a_t(j) is proportional to p(y_t | j) * sum_i a_{t-1}(i) P_ij."""
+    """Filter: a_t(j) is proportional to p(y_t | j) * sum_i a_{t-1}(i) P_ij.
+
+    Args:
+        initial, transition: p(x_t = k) where a sequence starts, and p(x_t = j | x_{t-1} = i).
+        log_likelihoods, starts: log p(y_t | x_t = k), NaN if missing, and True where a sequence begins.
+        parallel: Whether to work in parallel over time. By default, all devices but a CPU do.
+
+    Returns:
+        `log_likelihood`, and `probs`, which holds p(x_t | y up to t).
+    """
     log_evidence, log_filtered = _filter(*_prepare(initial, transition, log_likelihoods, starts), parallel)
     return Filtered(log_evidence.sum(), jnp.exp(log_filtered))
 
@@ -64,7 +65,16 @@ def forward_backward(
     *,
     parallel: bool | None = None,
 ) -> Smoothed:
-    """Smooth: p(x_t = i, x_{t+1} = j | y) = p(x_{t+1} = j | y) * a_t(i) P_ij / sum_k a_t(k) P_kj."""
+    """Smooth: p(x_t = i, x_{t+1} = j | y) = p(x_{t+1} = j | y) * a_t(i) P_ij / sum_k a_t(k) P_kj.
+
+    Args:
+        initial, transition: p(x_t = k) where a sequence starts, and p(x_t = j | x_{t-1} = i).
+        log_likelihoods, starts: log p(y_t | x_t = k), NaN if missing, and True where a sequence begins.
+        parallel: Whether to work in parallel over time. By default, all devices but a CPU do.
+
+    Returns:
+        `log_likelihood`, `probs`, which holds p(x_t | all y), and the expected `transition_counts`.
+    """
     log_initial, log_transition, log_likelihoods, starts = _prepare(
         initial, transition, log_likelihoods, starts
     )
@@ -96,7 +106,16 @@ def viterbi(
     *,
     parallel: bool | None = None,
 ) -> Path:
-    """The most probable path: d_t(j) = log p(y_t | j) + max_i (d_{t-1}(i) + log P_ij)."""
+    """The most probable path: d_t(j) = log p(y_t | j) + max_i (d_{t-1}(i) + log P_ij).
+
+    Args:
+        initial, transition: p(x_t = k) where a sequence starts, and p(x_t = j | x_{t-1} = i).
+        log_likelihoods, starts: log p(y_t | x_t = k), NaN if missing, and True where a sequence begins.
+        parallel: Whether to work in parallel over time. By default, all devices but a CPU do.
+
+    Returns:
+        The state at each time.
+    """
     log_initial, log_transition, log_likelihoods, starts = _prepare(
         initial, transition, log_likelihoods, starts
     )
@@ -125,7 +144,17 @@ def backward_sample(
     *,
     parallel: bool | None = None,
 ) -> Path:
-    """Draw a path from p(x | y): filter, then draw x_t in proportion to a_t(i) P_{i, x_{t+1}}."""
+    """Draw a path from p(x | y): filter, then draw x_t in proportion to a_t(i) P_{i, x_{t+1}}.
+
+    Args:
+        key: A JAX random key.
+        initial, transition: p(x_t = k) where a sequence starts, and p(x_t = j | x_{t-1} = i).
+        log_likelihoods, starts: log p(y_t | x_t = k), NaN if missing, and True where a sequence begins.
+        parallel: Whether to work in parallel over time. By default, all devices but a CPU do.
+
+    Returns:
+        The state at each time.
+    """
     log_initial, log_transition, log_likelihoods, starts = _prepare(
         initial, transition, log_likelihoods, starts
     )

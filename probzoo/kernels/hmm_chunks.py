@@ -27,7 +27,7 @@ from jaxtyping import Float, PRNGKeyArray, Shaped
 from probzoo.kernels import time_parallel
 from probzoo.kernels.hmm import Path, Transition, draw_linked_states, in_parallel
 
-MIN_PROBABILITY = 1e-12
+MIN_PROBABILITY = 1e-12  # far below one move in the longest data, and its cube is still a float32
 
 ByStep = Float[Array, "steps lanes"]
 ByState = Float[Array, "steps states lanes"]

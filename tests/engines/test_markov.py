@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import poisson
 from numpyro.diagnostics import effective_sample_size
+from numpyro.infer.util import potential_energy, unconstrain_fn
 from scipy.stats import norm
 
 import probzoo as pz
@@ -159,6 +161,30 @@ def test_halves_keep_to_their_sequences():
     even, odd = (panel.half(parity) for parity in (0, 1))
     assert [own.tolist() for own in even.split(even.y)] == [[0, 2], [3], [4, 6, 8]]
     assert [own.tolist() for own in odd.split(odd.y)] == [[1], [5, 7]]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [pz.HMM(), pz.HMM(initial="estimated"), pz.SwitchingAR()],
+    ids=["stationary", "free start", "effects"],
+)
+def test_gibbs_draws_satisfy_steins_identities(model):
+    """Under a density exp(-U), E[U'] = 0 and E[(x - mean) U'] = 1 in each coordinate. U is NumPyro's."""
+    y = model.simulate([25] * 8, scales=[0.5, 0.3], transition=[[0.8, 0.2], [0.3, 0.7]]).y
+    y[0][4] = np.nan
+    draws = model.sample(y, draws=4000, chains=1, warmup=100).draws
+
+    def terms(draw):
+        point = unconstrain_fn(model.numpyro_model, (y,), {}, draw)
+        slopes = jax.grad(lambda own: potential_energy(model.numpyro_model, (y,), {}, own))(point)
+        return [ravel_pytree(own)[0] for own in (point, slopes)]
+
+    points, slopes = np.array(jax.jit(jax.vmap(terms))({name: own[0] for name, own in draws.items()}))
+    for zero in (slopes / slopes.std(0), (points - points.mean(0)) * slopes - 1):
+        errors = zero.std(0) / np.sqrt(effective_sample_size(zero[None]))
+        np.testing.assert_array_less(np.abs(zero.mean(0)), 4.5 * errors)
+        # Or the check could not fail. Intercepts and effects stand in for each other, so theirs is weaker.
+        assert errors.max() < (0.2 if "effects" in draws else 0.1)
 
 
 def test_scale_update_has_the_exact_conditional_for_nearly_empty_states():

@@ -26,6 +26,6 @@ def test_acceleration_reaches_the_maximum_in_fewer_steps():
 
 
 def test_objective_never_falls_and_a_cap_is_reported():
-    climbs = [run_em(mixture_step, STARTS, max_iter=cap, tol=1e-8) for cap in range(1, 14)]
-    assert (np.diff([climb.objectives for climb in climbs], axis=0) >= -1e-9).all()
-    assert not climbs[1].converged.any()
+    ends = [run_em(mixture_step, STARTS, max_iter=cap, tol=1e-8) for cap in range(1, 14)]
+    assert (np.diff([end.objectives for end in ends], axis=0) >= -1e-9).all()
+    assert not ends[1].converged.any()

@@ -1,7 +1,8 @@
 import numpy as np
 from scipy.stats import binomtest
 
-from probzoo.inference.information import probability_interval, standard_errors
+from probzoo.core.parameters import Parameter
+from probzoo.inference.information import standard_errors
 
 
 def test_errors_of_a_quadratic():
@@ -25,6 +26,6 @@ def test_a_flat_direction_that_moves_nothing_is_harmless():
 def test_interval_is_wilsons_for_a_binomial():
     successes = np.array([0, 3, 50])
     probs = successes / 50
-    bounds = probability_interval(probs, np.sqrt(probs * (1 - probs) / 50), np.array(50), 0.9)
+    bounds = Parameter("p", (), "probability").interval(probs, np.sqrt(probs * (1 - probs) / 50), 0.9, 50)
     expected = [binomtest(k, 50).proportion_ci(0.9, "wilson") for k in successes]
     np.testing.assert_allclose(np.transpose(bounds), expected, atol=1e-12)

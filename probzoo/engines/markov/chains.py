@@ -89,7 +89,7 @@ class StationaryStart(Chain):
         return update_stationary_chain(transition, moves, firsts)
 
     def score(self, parameters: Parameters, statistics: Statistics) -> Rows:
-        by_starts = parameters.transition * stationary_pull(parameters.transition, statistics.firsts)
+        by_starts = parameters.transition * stationary_gradient(parameters.transition, statistics.firsts)
         return super().score(parameters, statistics) + by_starts
 
 
@@ -108,19 +108,19 @@ def update_stationary_chain(transition: np.ndarray, counts: np.ndarray, firsts: 
     """Raise Q = sum_ij counts_ij log P_ij + sum_k firsts_k log pi_k(P), which has no closed-form maximum.
 
     At the maximum, P_ij (n_i + d-_ij) = n_ij + P_ij d+_ij, where d+ and d- are the two signs of
-    `stationary_pull`. Solving that for P is nearly exact unless the starts outweigh the moves;
+    `stationary_gradient`. Solving that for P is nearly exact unless the starts outweigh the moves;
     a search along the way to it covers the rest.
     """
-    pull = stationary_pull(transition, firsts)
+    slope = stationary_gradient(transition, firsts)
     leaving = counts.sum(-1, keepdims=True)
-    target = (counts + transition * np.maximum(pull, 0) + 1e-300) / (leaving + np.maximum(-pull, 0) + 1e-12)
+    target = (counts + transition * np.maximum(slope, 0) + 1e-300) / (leaving + np.maximum(-slope, 0) + 1e-12)
     candidates = as_probabilities(transition * (as_probabilities(target) / transition) ** _STEP_LENGTHS)
     candidates = np.concatenate([candidates, as_probabilities(counts)[None]])
     q = (counts * np.log(candidates)).sum((-2, -1)) + (firsts * np.log(stationary_start(candidates))).sum(-1)
     return candidates[q.argmax(0), np.arange(len(transition))]
 
 
-def stationary_pull(transition: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+def stationary_gradient(transition: np.ndarray, firsts: np.ndarray) -> np.ndarray:
     """The derivative of sum_k firsts_k log pi_k in P_ij, centred so that sum_j P_ij d_ij = 0.
 
     From d pi = pi dP (I - P + 1 pi)^-1.

@@ -55,7 +55,8 @@ def updates(kind: Kind, target: Target) -> list[Update]:
     def path(key: Array, position: Position) -> Position:
         return _draw_path(key, kind, target.data, Parameters.of(Regressions, position), position["effects"])
 
-    return [modes] * (target.data.averages is not None) + [path, partial(_draw_regressions, target)]
+    steps: list[Update] = [path, partial(_draw_regressions, target)]
+    return steps if target.data.averages is None else [modes, *steps]
 
 
 @partial(jax.jit, static_argnums=0)

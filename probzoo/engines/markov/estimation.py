@@ -18,7 +18,7 @@ from probzoo.inference.restarts import Candidate, Stage, ranked, successive_halv
 
 LONE_POINT = 1.5  # a state's count: nearer to one than to two
 _ROUGH_TOL, _TIE = 0.05, 0.02  # in log-likelihood; far less than the 1 that AIC charges for a parameter
-# Iterations trade time against the chance of dropping the best start. `experiments/hmm` measures both.
+# Iterations trade time against the chance of dropping the best start. The benchmarks show the maxima reached.
 _STAGES = (Stage(4, 8), Stage(10, 3), Stage(30, 3))
 _CHEAP_WORK, _CHEAP_STAGES = 4000, (Stage(100),)  # up to so many points times states, all starts go on
 _LEAST_ITERATIONS = 3  # before a lead counts

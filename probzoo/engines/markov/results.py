@@ -1,14 +1,16 @@
 """What the Markov models' checks and results have in common."""
 
 from dataclasses import dataclass
+from math import inf
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from probzoo.core.checks import positive, shaped, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.parameters import Estimate
-from probzoo.core.posterior import ModelPosterior
+from probzoo.core.posterior import ModelPosterior, check_kept, draws_and_chains
 from probzoo.core.result import Result
 from probzoo.core.schema import Schema, Stored
 from probzoo.core.sequences import SEQUENCES, Sequences, as_sequences
@@ -36,6 +38,19 @@ def check_varies(data: Sequences) -> None:
         raise InputError(f"{data.name} is constant (always {low:g}), so there are no states to find.")
 
 
+def checked_schedule(draws: Any, chains: Any, warmup: Any, each: int, longest: float = inf) -> dict[str, Any]:
+    """For draws that hold `each` values apiece."""
+    draws, chains = draws_and_chains(draws, chains)
+    check_kept(draws, chains, each)
+    return {"draws": draws, "chains": chains, "warmup": whole_number("warmup", warmup, 0, longest)}
+
+
+def checked_states(states: int, name: str, levels: Any, scales: Any) -> tuple[np.ndarray, np.ndarray]:
+    """For a simulation. Fill in what is None: levels of 0, 3, 6, ..., and unit scales."""
+    levels = shaped(name, 3.0 * np.arange(states) if levels is None else levels, (states,))
+    return levels, positive("scales", np.ones(states) if scales is None else scales, (states,))
+
+
 def state_table(data: Sequences, probs: np.ndarray, path: Any = None, means: Any = None) -> pd.DataFrame:
     path = probs.argmax(1) if path is None else path
     by_state = {f"prob_{state}": column for state, column in enumerate(probs.T)}
@@ -44,7 +59,7 @@ def state_table(data: Sequences, probs: np.ndarray, path: Any = None, means: Any
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MarkovFit(Result):
-    """A subclass has the cached properties `_state_probs`, `_errors` and `_panel`."""
+    """A subclass has the cached properties `_state_probs` and `_errors`, and a `_panel`."""
 
     scales: np.ndarray
     transition: np.ndarray

@@ -73,7 +73,7 @@ def memory_test(smoother: Smoother, estimate: Parameters, stationary: bool, coun
     if states == 2 and estimate.transition[0, 1] >= estimate.transition[1, 1]:
         return MemoryTest(0.0, 1.0, 1, panel.in_user_units(fitted))
 
-    # The fit's own states are nearly always the best start, so a few others get a short trial.
+    # The fit's own states are the natural start. A few others get a short trial, in case they are not.
     fresh = islice(smoother.emission.starts(panel.pilot, states, np.random.default_rng(0)), 4)
     starts = [estimate._replace(initial=as_probabilities(counts)), *fresh]
     starts = [start._replace(transition=np.tile(start.initial, (states, 1))) for start in starts]

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from probzoo.core.checks import generator, number_between, one_of, positive, set_fields, shaped, whole_number
+from probzoo.core.checks import generator, number_between, one_of, set_fields, whole_number
 from probzoo.core.errors import InputError
 from probzoo.core.parameters import to_user
-from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import check_float32, running
@@ -28,7 +27,7 @@ from probzoo.engines.markov.chains import (
 from probzoo.engines.markov.estimation import Solution
 from probzoo.engines.markov.gaussian import Gaussian
 from probzoo.engines.markov.panel import Panel
-from probzoo.engines.markov.results import check_varies, checked_sequences
+from probzoo.engines.markov.results import check_varies, checked_schedule, checked_sequences, checked_states
 from probzoo.kernels.penalties import PENALTIES
 from probzoo.models.hmm.diagnostics import fit_notes
 from probzoo.models.hmm.fit import MAX_POINTS_TIMES_STATES, PARAMETERS, HMMFit
@@ -154,10 +153,10 @@ class HMM:
 
         with running(device, precision, executor), resuming(checkpoint, self, y, draws, chains, warmup, seed):
             data, rng = self._data(y, _MAX_SAMPLED), generator(seed)
-            states, (draws, chains) = self._most_states(data), draws_and_chains(draws, chains)
-            check_kept(draws, chains, states * (states + 3))
-            schedule = {"draws": draws, "warmup": whole_number("warmup", warmup, 0), "progress": progress}
-            return HMMPosterior._draw(self._fit(data, rng, progress), rng, chains, **schedule)._announced()
+            states = self._most_states(data)
+            schedule = checked_schedule(draws, chains, warmup, states * (states + 3))
+            fit = self._fit(data, rng, progress)
+            return HMMPosterior._draw(fit, rng, progress=progress, **schedule)._announced()
 
     def simulate(
         self,
@@ -181,8 +180,7 @@ class HMM:
             The observations, and the state of each.
         """
         states = self._fixed_states("simulate")
-        means = shaped("means", 3.0 * np.arange(states) if means is None else means, (states,))
-        scales = positive("scales", np.ones(states) if scales is None else scales, (states,))
+        means, scales = checked_states(states, "means", means, scales)
         transition, initial = checked_chain(states, transition, initial)
         rng, lengths = generator(seed), checked_lengths(length)
         with float64():
@@ -233,11 +231,21 @@ class HMM:
         panel = Panel.of(data)
         check_float32(data.values, data.name)
         # Short data have more local maxima, and their starts cost less.
-        settings = self.restarts or (40 if panel.observed <= 1000 else 10), self.max_iter, self.tol
+        restarts, emission = (
+            self.restarts or (40 if panel.observed <= 1000 else 10),
+            Gaussian(panel.resolution),
+        )
         with progress_bar("Fitting", None, progress) as bar:
-            parts = Gaussian(panel.resolution), self._chain
             search = GaussianSearch(
-                *parts, panel, rng, *settings, bar.update, avoid_lone_points=not automatic
+                emission,
+                self._chain,
+                panel,
+                rng,
+                restarts,
+                self.max_iter,
+                self.tol,
+                bar.update,
+                not automatic,
             )
             solution, scores = self._solve(search, most)
         rough, states = not current().x64, solution.parameters.states

@@ -14,7 +14,7 @@ from probzoo.models.hmm.diagnostics import PairDistribution
 
 SCORES = ("row_bic", "bic", "aic", "distance")
 _PATIENCE = 2  # a score can rise once where EM has missed the maximum
-# More rounds of splitting and merging, from more pairs, cost time and seldom win.
+# Of splitting and merging. These trade time against the chance of a better maximum.
 _MAX_ROUNDS = _MERGED_PAIRS = 4
 _REAL_GAIN = 1.0  # in log-likelihood: what AIC asks of a parameter
 

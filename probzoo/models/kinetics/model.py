@@ -11,12 +11,12 @@ import pandas as pd
 
 from probzoo.core.checks import generator, number_between, one_of, set_fields, true_or_false, whole_number
 from probzoo.core.errors import InputError
-from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.checkpoints import Checkpoint, resuming
 from probzoo.core.running.options import running
 from probzoo.core.running.scope import float64
+from probzoo.engines.markov.results import checked_schedule
 from probzoo.models.kinetics.drift import MAX_DEGREE
 from probzoo.models.kinetics.estimation import JointFitter
 from probzoo.models.kinetics.events import decoded, half_sampling
@@ -153,12 +153,10 @@ class BondKinetics:
             running(device, precision, executor, _SAMPLE_NEEDS_FLOAT64),
             resuming(checkpoint, self, traces, dt, time, by, window, draws, chains, warmup, seed),
         ):
-            rng, (draws, chains) = generator(seed), draws_and_chains(draws, chains)
-            check_kept(draws, chains, 10 * (self._types[0] + 1))
-            warmup = whole_number("warmup", warmup, 0, 1_000_000)
+            rng, each = generator(seed), 10 * (self._types[0] + 1)
+            schedule = checked_schedule(draws, chains, warmup, each, longest=1_000_000)
             fit = self._fit(as_traces(traces, dt, time, by, window), progress)
-            schedule = {"draws": draws, "chains": chains, "warmup": warmup, "progress": progress}
-            return KineticsPosterior._draw(fit, rng, **schedule)._announced()
+            return KineticsPosterior._draw(fit, rng, progress=progress, **schedule)._announced()
 
     def simulate(
         self,
@@ -205,12 +203,8 @@ class BondKinetics:
                 "numpyro_model needs a number of types, such as BondKinetics(bond_types=fit.bond_types)."
             )
 
-        degree = self.drift if isinstance(self.drift, int) else _NUMPYRO_DEGREE
-        return (
-            refuse
-            if isinstance(self.bond_types, str)
-            else numpyro_function(self.bond_types, self._order, degree)
-        )
+        types, degree = self.bond_types, self.drift if isinstance(self.drift, int) else _NUMPYRO_DEGREE
+        return refuse if isinstance(types, str) else numpyro_function(types, self._order, degree)
 
     @property
     def _order(self) -> int:
@@ -223,9 +217,8 @@ class BondKinetics:
 
     def _fit(self, traces: Traces, progress: bool | None) -> KineticsFit:
         with serial_blas(), progress_bar("Fitting", None, progress) as bar:
-            analysis = analyse(
-                traces, JointFitter([], self._order, self.drift, bar.update), self._types, self.screen
-            )
+            template = JointFitter([], self._order, self.drift, bar.update)
+            analysis = analyse(traces, template, self._types, self.screen)
             prepared, kept, unit, (maximum, coefficients, likelihood, scores) = analysis
             kinetics, panel = maximum.kinetics, likelihood.panel
             with float64():

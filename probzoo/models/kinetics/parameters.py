@@ -15,7 +15,7 @@ from probzoo.kernels.hmm_chunks import MIN_PROBABILITY
 
 # Limits that keep a line search finite. At the greatest rate, a state lasts a fifth of a frame.
 _LOG_RATES, _LOG_SCALES, _ARCTANH = (-25.0, 1.5), (-12.0, 12.0), (-5.0, 5.0)
-# Priors, in frames and in units of the noise. They are judgements, far wider than what a recording can show.
+# Priors, in frames and in units of the noise. They are judgements, meant to be vague.
 LOG_RATE = (math.log(0.005), 3.0)  # the mean and sd of a rate's logarithm; two sds allow a factor of 400
 LOG_SCALE_SD, SHIFT_SD, DRIFT_SD = 1.5, 10.0, 30.0
 
@@ -24,26 +24,19 @@ def _log_normal(dt: float) -> Any:
     return distributions().LogNormal(LOG_RATE[0] - np.log(dt), LOG_RATE[1])
 
 
+def _uniform(states: int) -> Any:
+    return distributions().Uniform(-1, 1).expand([states]).to_event(1)
+
+
 ON_RATES = Parameter("on_rates", ("bond_type",), "positive", RATE, _log_normal)
 OFF_RATES = Parameter("off_rates", ("bond_type",), "positive", RATE, _log_normal)
 SHIFTS = Parameter(
     "shifts", ("bond_type",), "real", DEVIATION, lambda unit: distributions().Normal(0, SHIFT_SD * unit)
 )
-CORRELATIONS = Parameter(
-    "correlations",
-    ("state",),
-    "correlation",
-    prior=lambda states: distributions().Uniform(-1, 1).expand([states]).to_event(1),
-)
+CORRELATIONS = Parameter("correlations", ("state",), "correlation", prior=_uniform)
 _OVERALL = [Parameter(name, (), "positive", RATE) for name in ("k_on", "k_off")]
-PARAMETERS = (
-    *_OVERALL,
-    ON_RATES,
-    OFF_RATES,
-    Parameter("scales", ("state",), "positive", DEVIATION),
-    SHIFTS,
-    CORRELATIONS,
-)
+_SCALES = Parameter("scales", ("state",), "positive", DEVIATION)  # their prior is on ratios
+PARAMETERS = *_OVERALL, ON_RATES, OFF_RATES, _SCALES, SHIFTS, CORRELATIONS
 
 
 class Kinetics(NamedTuple):

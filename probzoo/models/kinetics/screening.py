@@ -23,7 +23,7 @@ _BLOCK = 64  # frames: enough for a standard deviation to 9%, and too few for dr
 _FROZEN = 30  # equal values in a row; by chance, even on a coin's two values, that is one run in 5e8
 _SPIKE, _BEYOND_CHANCE = 8.0, 7.0  # standard deviations, which chance passes once in 1e15 and in 4e11
 _WINDOWS = (1, 8, 64)  # frames over which a shift may take place
-# These trade good traces lost against bad ones kept. `experiments/kinetics` counts both.
+# These trade good traces lost against bad ones kept. `kinetics.accuracy` counts those that are rejected.
 _DOUBTFUL_SHIFT, _BAD_SHIFT = 3.0, 2.0  # times the noise; before the fit, and after it
 _UNLIKE = 1.3  # a ratio of noise
 _RECURRENT = 20  # bonds, which are more than a disturbance would make

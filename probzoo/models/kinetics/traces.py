@@ -13,7 +13,7 @@ from probzoo.core.errors import InputError
 from probzoo.core.labels import names_time, words_of
 from probzoo.core.sequences import Sequences, as_sequences
 
-MAX_FRAMES, MAX_TRACE_FRAMES, MAX_TRACES = 30_000_000, 2_000_000, 20_000  # a fit then takes a few GB
+MAX_FRAMES, MAX_TRACE_FRAMES, MAX_TRACES = 30_000_000, 2_000_000, 20_000  # 240 MB for each copy of the frames
 SAME_RATE = 0.02  # allows for a coarse clock, and is below the error of most rates
 _SECONDS = {"min": 60.0} | dict.fromkeys(("ms", "msec", "millisecond"), 1e-3)
 _SECONDS |= dict.fromkeys(("us", "μs", "microsecond"), 1e-6)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import digamma, softmax
 
 from probzoo.core.parameters import LEVEL, VARIANCE, Parameter, Units, distributions, to_standard, to_user
-from probzoo.engines.markov.chains import as_probabilities, stationary_pull, update_stationary_chain
+from probzoo.engines.markov.chains import as_probabilities, stationary_gradient, update_stationary_chain
 from probzoo.kernels.bcmix import Expected
 from probzoo.kernels.segments import NormalInverseGamma
 
@@ -165,7 +165,7 @@ class Coordinates(NamedTuple):
         """
         _, spreads, shapes, scales, transition = hyper
         by_scale = sums.segments * shapes - scales * sums.precisions + self.barrier * shapes / scales
-        moves, by_start = self._moves(sums), stationary_pull(transition, sums.firsts)
+        moves, by_start = self._moves(sums), stationary_gradient(transition, sums.firsts)
         blocks = Hyperparameters(
             sums.shifts / spreads * self.width,
             (sums.squares / 2 + _SPREAD_PRIOR) / spreads - sums.segments / 2 - _SPREAD_PRIOR,

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
     from probzoo.models.switching.model import SwitchingAR
 
-MAX_SUBJECTS = 100_000  # each has dozens of nodes in memory
+MAX_SUBJECTS = 100_000  # each has about a dozen nodes or more in memory
 _MAX_WORK = 80_000_000  # points times states times (order + 2): 640 MB in an array
 _SLIGHT = 1e-5  # a node's weight that no probability would show
 
@@ -276,7 +276,7 @@ class SwitchingARFit(MarkovFit):
                 lambda regressions: regressions.shifted(units.center / units.response),
             )
         named = reported(errors, units, shift=False)
-        named |= {"stationary": named.pop("initial"), "effect_scale": float(named["effect_scale"])}
+        named["stationary"] = named.pop("initial")
         precisions = normal_equations(base.emission, known.grams, known.means).precisions[0]
         shares = precisions / (1 + base.emission.effect_scale**2 * precisions)
         noise = (

@@ -12,14 +12,12 @@ from probzoo.core.checks import (
     generator,
     not_negative,
     one_of,
-    positive,
     set_fields,
     shaped,
     whole_number,
 )
 from probzoo.core.errors import InputError
 from probzoo.core.padding import runs
-from probzoo.core.posterior import check_kept, draws_and_chains
 from probzoo.core.progress import progress_bar
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.checkpoints import Checkpoint, resuming
@@ -29,7 +27,7 @@ from probzoo.core.sequences import Sequences
 from probzoo.engines.markov.autoregression import Autoregression, assignments, autoregress
 from probzoo.engines.markov.chains import checked_chain, checked_lengths, draw_paths
 from probzoo.engines.markov.panel import Panel
-from probzoo.engines.markov.results import check_varies
+from probzoo.engines.markov.results import check_varies, checked_schedule, checked_states
 from probzoo.models.switching.estimation import DRAWS, Estimator, Maximum
 from probzoo.models.switching.fit import SwitchingARFit, checked_subjects
 from probzoo.models.switching.notes import fit_notes
@@ -156,11 +154,10 @@ class SwitchingAR:
 
         with running(device, precision, executor), resuming(checkpoint, self, y, draws, chains, warmup, seed):
             data, rng = checked_subjects(y, self._orders, _MAX_SAMPLED), generator(seed)
-            draws, chains = draws_and_chains(draws, chains)
-            check_kept(draws, chains, self.states**2 * (max(self._orders) + 3) + len(data.lengths))
-            schedule = {"draws": draws, "warmup": whole_number("warmup", warmup, 0), "progress": progress}
+            each = self.states**2 * (max(self._orders) + 3) + len(data.lengths)
+            schedule = checked_schedule(draws, chains, warmup, each)
             fit = self._fit(data, rng, progress)
-            return SwitchingARPosterior._draw(fit, rng, chains, **schedule)._announced()
+            return SwitchingARPosterior._draw(fit, rng, progress=progress, **schedule)._announced()
 
     def simulate(
         self,
@@ -186,31 +183,23 @@ class SwitchingAR:
         Returns:
             The observations, the state of each, and each subject's effect.
         """
-        states, coefficients = self.states, self._checked_coefficients(coefficients)
-        intercepts = shaped(
-            "intercepts", 3.0 * np.arange(states) if intercepts is None else intercepts, (states,)
-        )
-        scales = positive("scales", np.ones(states) if scales is None else scales, (states,))
-        transition, initial = checked_chain(states, transition)
-        effect_scale = not_negative(
-            "effect_scale", float(np.ndim(length) > 0) if effect_scale is None else effect_scale
-        )
+        coefficients = self._checked_coefficients(coefficients)
+        intercepts, scales = checked_states(self.states, "intercepts", intercepts, scales)
+        (transition, initial), several = checked_chain(self.states, transition), np.ndim(length) > 0
+        effect_scale = not_negative("effect_scale", float(several) if effect_scale is None else effect_scale)
         rng, lengths = generator(seed), checked_lengths(length)
         with float64():
             path = draw_paths(initial, transition, padded := lengths + _BURN_IN, rng)
             effects = effect_scale * rng.standard_normal(len(lengths))
-            shocks = (
-                intercepts[path] + np.repeat(effects, padded) + scales[path] * rng.standard_normal(len(path))
-            )
-            kept, cuts = runs(np.cumsum(padded) - lengths, lengths), np.cumsum(lengths)[:-1]
-            y, path = autoregress(coefficients[path], shocks, padded)[kept], path[kept]
-        if not np.isfinite(y).all():
+            noise = scales[path] * rng.standard_normal(len(path))
+            y = autoregress(coefficients[path], intercepts[path] + np.repeat(effects, padded) + noise, padded)
+        kept, cuts = runs(np.cumsum(padded) - lengths, lengths), np.cumsum(lengths)[:-1]
+        if not np.isfinite(y[kept]).all():
             raise InputError(
                 "These coefficients make the series overflow. Take smaller ones, or a shorter series."
             )
-        return Simulation(
-            *((np.split(y, cuts), np.split(path, cuts)) if np.ndim(length) else (y, path)), effects
-        )
+        parts = [np.split(own[kept], cuts) if several else own[kept] for own in (y, path)]
+        return Simulation._make([*parts, effects])
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
@@ -254,11 +243,8 @@ class SwitchingAR:
         # The states of each order are sorted by their intercepts, in the user's units.
         order, intercepts = np.empty(self.states, int), reported(estimate, panel.units)["intercepts"][0]
         order[np.argsort(self._orders, kind="stable")] = np.lexsort((intercepts, self._orders))
-        estimate, counts, effects = (
-            estimate.take(0).reordered(order),
-            expectation.counts[0, order],
-            expectation.means[0],
-        )
+        estimate, effects = estimate.take(0).reordered(order), expectation.means[0]
+        counts = expectation.counts[0, order]
         notes = list(fit_notes(data, panel, emission, estimate.emission, counts, effects))
         if not converged:
             mend = "Raise max_iter" + " or mc_draws" * (self.method != "quadrature")
@@ -266,10 +252,9 @@ class SwitchingAR:
             notes.insert(
                 0, f"The fit had not converged after {iterations} iterations. {mend}, or fit a smaller model."
             )
-        named = reported(estimate, panel.units, effects=effects)
         fit = SwitchingARFit(
             model=self,
-            **(named | {"effect_scale": float(named["effect_scale"])}),
+            **reported(estimate, panel.units, effects=effects),
             effect_sds=np.sqrt(expectation.variances[0]) * panel.units.response,
             log_likelihood=panel.in_user_units(expectation.log_likelihood[0]),
             iterations=iterations,
@@ -289,6 +274,7 @@ class SwitchingAR:
                 f"{draws:,} Monte Carlo draws are too many for data of this size. Lower mc_draws, or use "
                 "the method quadrature."
             )
+        # Short data have more local maxima, and their starts cost less.
         usual = max(8 * (self.states - 1) * (3 if panel.observed <= 1000 else 1), 1)
         usual *= len(assignments(self._orders, rng))
         rivals = estimator.search(self.restarts or usual, rng)

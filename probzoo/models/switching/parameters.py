@@ -31,7 +31,8 @@ def reported(parameters: Parameters, units: Units, shift: bool = True, **effects
     """By name, in the user's units. Standard errors take no `shift`."""
     regressions = parameters.emission.shifted(shift * units.center / units.response)
     named = {"intercepts": regressions.weights[..., 0], "coefficients": regressions.weights[..., 1:]}
-    return to_user(PARAMETERS, {**parameters.by_name(), **named, **effects}, units)
+    named = to_user(PARAMETERS, {**parameters.by_name(), **named, **effects}, units)
+    return {name: own if np.ndim(own) else float(own) for name, own in named.items()}
 
 
 def standardised(named: Mapping[str, Any], units: Units) -> Parameters:

@@ -55,9 +55,13 @@ def test_a_binding_limit_is_reported():
 
 
 @pytest.mark.filterwarnings("ignore::probzoo.ProbzooWarning")
-@pytest.mark.parametrize("penalty", ["scad", "lasso"])
-def test_double_penalty_fuses_spare_states(penalty):
-    """The rule sometimes keeps a spare state, so it is judged by its most common answer."""
+@pytest.mark.parametrize(("penalty", "least"), [("scad", 6), ("lasso", 2)])
+def test_double_penalty_fuses_spare_states(penalty, least):
+    """On seeds 0 to 39, SCAD finds three states 37 times and the lasso 24 times.
+
+    `least` is the count in eight that such a rate reaches with a chance of 98%. The lasso also shrinks the
+    large gaps, so a strength that fuses the last spare state often fuses real ones, and is not chosen.
+    """
     model, orders = pz.HMM("auto", 5, criterion="penalized", penalty=penalty), []
     for y in map(three_states, range(8)):
         fit = model.fit(y)
@@ -66,7 +70,10 @@ def test_double_penalty_fuses_spare_states(penalty):
         assert path[fit.scores["chosen"]].item() == fit.n_states >= 3
         if fit.n_states == 3:
             assert fit.log_likelihood == pytest.approx(pz.HMM(3).fit(y).log_likelihood, abs=0.01)
+        # A spare state divides a real one, and hides none: each has a fitted mean within half its scale.
+        assert np.abs(fit.means[:, None] - [0, 4, 9]).min(0).max() < 0.5
         orders.append(fit.n_states)
+    assert orders.count(3) >= least
     assert np.bincount(orders).argmax() == 3
 
 
@@ -74,7 +81,8 @@ def test_double_penalty_fuses_spare_states(penalty):
 def test_the_printed_penalty_sees_scales_and_not_means():
     model = pz.HMM("auto", 5, criterion="penalized", fuse="scale")
     orders = [model.fit(equal_means(seed)).n_states for seed in range(7)]
-    assert np.bincount(orders).argmax() == min(orders) == 2
+    assert min(orders) == 2
+    assert orders.count(2) >= 6  # it is right on 39 of seeds 0 to 39, so this has a chance of 99%
     assert model.fit(THREE).scores["states"].iloc[-3:].tolist() == [1, 1, 1]
 
 

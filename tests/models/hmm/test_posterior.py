@@ -25,6 +25,7 @@ def by_mean(draws):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.filterwarnings("ignore:The sequences do not start")
 @pytest.mark.parametrize("initial", ["stationary", "estimated"])

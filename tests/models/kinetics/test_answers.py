@@ -14,6 +14,7 @@ import probzoo as pz
 from probzoo.models.kinetics.events import Dwells, event_table, sliding_sd_path, survival, survival_slope
 from probzoo.models.kinetics.traces import as_traces
 from tests.oracles import assert_same_posterior, numerical_hessian, switching_errors, switching_log_likelihood
+from tests.zoo import result_of
 
 MODEL, DT = pz.BondKinetics(), 1 / 1500
 
@@ -96,6 +97,16 @@ def test_bond_types_are_counted_and_told_apart():
     assert set(fit.events["bond_type"]) == {1, 2}
 
 
+def test_posterior_is_near_the_normal_one_that_the_curvature_gives():
+    """With 100 effective draws or more, 4.5 Monte Carlo errors are 0.45 sd in a mean and 32% in an sd."""
+    posterior = result_of("kinetics", "sample")
+    drawn, normal = posterior.summary(), posterior.fit.summary()
+    assert posterior.converged
+    assert ((drawn["mean"] - normal["estimate"]).abs() < 0.45 * normal["se"]).all()
+    np.testing.assert_allclose(drawn["sd"], normal["se"], rtol=0.32)
+
+
+@pytest.mark.slow
 def test_posterior_agrees_with_nuts_that_samples_the_drift_too(x64):
     model = pz.BondKinetics(drift=1)
     traces = MODEL.simulate(1, 0.3, k_on=60, k_off=90, scales=(5, 1.5), shifts=3, correlations=0.3).traces

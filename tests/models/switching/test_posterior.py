@@ -33,6 +33,7 @@ def sampled():
     return y, MODEL.sample(y, draws=1000, chains=2)
 
 
+@pytest.mark.slow
 def test_gibbs_agrees_with_nuts(sampled, x64):
     y, posterior = sampled
     start = init_to_value(values={name: draws[0, -1] for name, draws in posterior.draws.items()})
