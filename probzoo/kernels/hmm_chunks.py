@@ -85,7 +85,7 @@ def make_chunks(
     """Rescale the likelihoods. A missing observation has log-likelihoods of zero."""
     log_peaks = reduce(jnp.maximum, jnp.unstack(log_likelihoods, axis=1))
     likelihoods = jnp.exp(log_likelihoods - log_peaks[:, None])
-    return Chunks(initial, transition, likelihoods, log_peaks, starts.astype(likelihoods.dtype))
+    return Chunks(initial, transition, likelihoods, log_peaks, jnp.asarray(starts, likelihoods.dtype))
 
 
 def chunk_operators(chunks: Chunks) -> Operators:

@@ -151,10 +151,8 @@ class Autoregression(Emission):
 
         The first splits are by k-means, and the rest at random. The constants keep a start off the boundary.
         """
-        subjects, columns = (
-            np.repeat(np.arange(panel.subjects), panel.counts),
-            panel.columns.clip(-_WILD, _WILD).T,
-        )
+        subjects = np.repeat(np.arange(panel.subjects), panel.counts)
+        columns = panel.columns.clip(-_WILD, _WILD).T
         averages = np.stack([np.bincount(subjects, column, panel.subjects) for column in columns.T], axis=1)
         averages, middle = (averages / np.maximum(panel.counts, 1)[:, None])[subjects], columns.mean(0)
         # Between short subjects, much of the variance is chance.
@@ -189,9 +187,8 @@ class Autoregression(Emission):
                 weights[:, 0] += middle[0] - weights[:, 1:] @ middle[1:]
                 transition = as_probabilities(member[:-1].T @ member[1:] + 0.02 * len(member) / states**2)
                 scales = np.maximum(scales, max(noise / 30, self.least_scale))
-                yield Parameters(
-                    Regressions(weights, scales, effect_scale), transition, stationary_start(transition)
-                )
+                regressions = Regressions(weights, scales, effect_scale)
+                yield Parameters(regressions, transition, stationary_start(transition))
 
     def _from_jumps(self, columns: Any, errors: Any, offsets: Any, coefficient: float) -> Parameters:
         """States as far apart as the errors beyond three deviations, for subjects that seldom switch.
@@ -200,9 +197,8 @@ class Autoregression(Emission):
         """
         states, (usual, jump) = len(self.orders), np.quantile(np.abs(errors), [0.68, 0.997])
         weights = coefficient * self.own_weights * (np.arange(columns.shape[1]) == 1)
-        weights[:, 0] = (1 - weights.sum(1)) * columns[:, 0].mean() + jump * (
-            np.arange(states) - (states - 1) / 2
-        )
+        levels = jump * (np.arange(states) - (states - 1) / 2)
+        weights[:, 0] = (1 - weights.sum(1)) * columns[:, 0].mean() + levels
         scale, transition = max(usual, self.least_scale), 0.97 * np.eye(states) + 0.03 / states
         effect_scale = np.hypot((1 - coefficient) * offsets[:, 0].std(), scale)
         regressions = Regressions(weights, np.full(states, scale), effect_scale)

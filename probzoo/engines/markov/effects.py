@@ -119,9 +119,8 @@ class MixedSmoother(SubjectSmoother):
         for first in range(0, count, _INTEGRALS):
             integrand, last = partial(self._integrand, parameters, first), min(first + _INTEGRALS, count)
             if nodes is None:
-                laid, found = lay_nodes(
-                    integrand, *self._guesses(parameters.emission, np.arange(first, last))
-                )
+                guesses = self._guesses(parameters.emission, np.arange(first, last))
+                laid, found = lay_nodes(integrand, *guesses)
             else:
                 own = (nodes.owners >= first) & (nodes.owners < last)
                 laid = Nodes(nodes.owners[own] - first, nodes.points[own], nodes.log_widths[own])
@@ -162,10 +161,8 @@ class MixedSmoother(SubjectSmoother):
     def _integrand(self, parameters: Parameters, first: int, owners: Any, points: np.ndarray) -> Evaluation:
         """Given a path it is normal in u, with precision sum_t 1 / scale_t^2 + 1 / effect_scale^2."""
         jobs = self.jobs(owners + first, points)
-        packed, prior = (
-            self.by_job(parameters, jobs).packed,
-            parameters.emission.effect_scale[jobs.sets] ** -2.0,
-        )
+        packed = self.by_job(parameters, jobs).packed
+        prior = parameters.emission.effect_scale[jobs.sets] ** -2.0
         slopes, counts, precisions = self._by_effect(parameters, owners + first, packed)
         # Some paths put more observations in the narrow states: up to three Poisson deviations more.
         more = 3 * np.sqrt(np.minimum(counts, 100 * counts**2)) * (precisions - precisions.min(1)[:, None])

@@ -88,10 +88,8 @@ def hop(key: Array, kind: Kind, data: Any, parameters: Parameters, effects: BySu
         return jax.ops.segment_sum(by_lane, data.owners, len(effects)) + log_prior
 
     pair_key, accept_key = jax.random.split(key)
-    pairs, weights = (
-        jax.random.randint(pair_key, effects.shape, 0, states * (states - 1)),
-        parameters.emission.weights,
-    )
+    pairs = jax.random.randint(pair_key, effects.shape, 0, states * (states - 1))
+    weights = parameters.emission.weights
     gaps = weights[pairs % states] - weights[(pairs % states + 1 + pairs // states) % states]
     proposal = effects + gaps[:, 0] + (gaps[:, 1:] * data.averages[:, 1:]).sum(1)
     old, new = jax.lax.map(log_density, jnp.stack([effects, proposal]))

@@ -37,9 +37,8 @@ class Solution(NamedTuple):
     def reordered(self, order: np.ndarray) -> "Solution":
         own = self.statistics
         packed = np.append(own.log_likelihood, np.vstack([own.firsts, own.moves[order], own.sums])[:, order])
-        return self._replace(
-            parameters=self.parameters.reordered(order), statistics=Statistics(packed, len(order))
-        )
+        statistics = Statistics(packed, len(order))
+        return self._replace(parameters=self.parameters.reordered(order), statistics=statistics)
 
 
 @dataclass(frozen=True)

@@ -80,9 +80,8 @@ def draw_scales(key: Array, priors: Priors, old: Array, counts: Array, squares: 
     aim = jnp.maximum(squares, counts * priors.least_scale**2)
     chi_key, prior_key, accept_key = jax.random.split(key, 3)
     chi_squares = 2 * jax.random.gamma(chi_key, jnp.maximum(counts - 1, 1) / 2, dtype=old.dtype)
-    angles = jax.random.uniform(
-        prior_key, old.shape, old.dtype, 0, jnp.arctan(priors.width / priors.typical_scale)
-    )
+    widest = jnp.arctan(priors.width / priors.typical_scale)
+    angles = jax.random.uniform(prior_key, old.shape, old.dtype, 0, widest)
     new = jnp.where(counts >= 2, jnp.sqrt(aim / chi_squares), priors.typical_scale * jnp.tan(angles))
 
     def log_weight(scales: Array) -> Array:

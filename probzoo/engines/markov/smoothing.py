@@ -215,10 +215,8 @@ class SubjectSmoother:
     def _smooth(self, jobs: Jobs, read: Reader, parameters: Parameters, times: Any) -> Any:
         """For the jobs of one block: the totals of each, or its output at all times or at one."""
         chunks = self._chunks[jobs.subjects]
-        owners, firsts = (
-            pad(np.repeat(np.arange(len(chunks)), chunks), self._lanes, 0),
-            np.cumsum(chunks) - chunks,
-        )
+        owners = pad(np.repeat(np.arange(len(chunks)), chunks), self._lanes, 0)
+        firsts = np.cumsum(chunks) - chunks
         block = self._block(jobs.subjects, self._lanes)._replace(effects=jobs.effects[owners])
         by_lane = parameters.take(jobs.sets[owners])
         output = to_host(blocks.smooth_lanes(read, type(self.emission), by_lane, block))

@@ -154,9 +154,8 @@ class HMMFit(MarkovFit):
                 "The goodness-of-fit check needs neighbouring observations, and the data have none."
             )
         shares = self.initial if self.model._stationary else as_probabilities(self._counts)
-        index = pd.MultiIndex.from_product(
-            [MEANS.to_user(pairs.grid, self._panel.units)] * 2, names=["first", "second"]
-        )
+        grid = MEANS.to_user(pairs.grid, self._panel.units)
+        index = pd.MultiIndex.from_product([grid, grid], names=["first", "second"])
         fitted = pairs.fitted(self._standardised, shares)
         return pd.DataFrame({"empirical": pairs.empirical.ravel(), "fitted": fitted.ravel()}, index)
 

@@ -137,7 +137,7 @@ def _penalised_step(
     information, places = 2 * counts / (old.scales * factors[1]) ** 2, jnp.stack(old, axis=1) * factors
     order = _chain_order(places)
     costs, slopes = PENALTIES[penalty](jnp.linalg.norm(jnp.diff(places[order], axis=0), axis=1), strength)
-    fused = fuse_chain((targets * factors)[order], information[order], weight * jnp.asarray(slopes))
+    fused = fuse_chain((targets * factors)[order], information[order], weight * slopes)
     means, scales = jnp.where(factors > 0, fused[jnp.argsort(order)] / factors, targets).T
     return means, scales, weight * costs.sum()
 

@@ -89,17 +89,12 @@ class HMMPosterior(MarkovPosterior):
             means = np.clip(estimate.emission.means + shifts, priors.least_mean, priors.greatest_mean)
             return estimate._replace(emission=Normals(means, scales)).by_name()
 
-        target, starts = (
-            Target(Block.whole(panel, bucket(len(panel.y))), priors),
-            [start() for _ in range(chains)],
-        )
-        sampled = Parameters.of(
-            Normals, run_gibbs(fit._emission, fit.model._chain, target, starts, rng, **schedule)
-        )
-        sampled = relabelled(
-            sampled, Gaussian.labelling_costs(sampled.emission, estimate.emission, fit._counts)
-        )
-        draws = to_user(PARAMETERS, sampled.by_name(), panel.units)
+        target = Target(Block.whole(panel, bucket(len(panel.y))), priors)
+        starts = [start() for _ in range(chains)]
+        kept = run_gibbs(fit._emission, fit.model._chain, target, starts, rng, **schedule)
+        sampled = Parameters.of(Normals, kept)
+        costs = Gaussian.labelling_costs(sampled.emission, estimate.emission, fit._counts)
+        draws = to_user(PARAMETERS, relabelled(sampled, costs).by_name(), panel.units)
         if fit.model._stationary:
             del draws["initial"]
         return cls(fit=fit, draws=draws, **cls._verdict(mixing_problem(draws), fit))

@@ -38,9 +38,8 @@ class GaussianSearch(Search):
     def _refined(self, em: EM, field: list[Solution]) -> list[Solution]:
         for _ in range(_MAX_ROUNDS if self.restarts > 1 and em.states > 2 else 0):
             leader = field[0]
-            field = self._ranked(
-                [*field, *self._race(em, _split_and_merged(leader, 2 * self.restarts, self.rng))]
-            )
+            rivals = self._race(em, _split_and_merged(leader, 2 * self.restarts, self.rng))
+            field = self._ranked([*field, *rivals])
             if field[0] is leader or 0 < field[0].objective - leader.objective < _REAL_GAIN:
                 break
         return field
@@ -54,9 +53,8 @@ class GaussianSearch(Search):
     def _heaped(self, solution: Solution) -> bool:
         """Whether a state has collapsed on a value that recurs here and there."""
         collapsed = self.emission.collapsed(solution.parameters.emission)
-        return bool(
-            (collapsed & is_brief(solution.parameters) & (solution.statistics.counts > LONE_POINT)).any()
-        )
+        recurring = is_brief(solution.parameters) & (solution.statistics.counts > LONE_POINT)
+        return bool((collapsed & recurring).any())
 
 
 def choose_by_score(search: Search, criterion: str, max_states: int) -> tuple[Solution, pd.DataFrame]:
@@ -92,9 +90,8 @@ def merge(parameters: Parameters, groups: np.ndarray, weights: np.ndarray) -> Pa
     ((means, scales), transition, initial), members = parameters, np.eye(groups.max() + 1)[groups]
     shares = (members * weights[:, None] / (weights @ members)).T
     variances = shares @ (scales**2 + (means - (shares @ means)[groups]) ** 2)
-    return Parameters(
-        Normals(shares @ means, np.sqrt(variances)), shares @ transition @ members, initial @ members
-    )
+    normals = Normals(shares @ means, np.sqrt(variances))
+    return Parameters(normals, shares @ transition @ members, initial @ members)
 
 
 def _scores(search: Search, solution: Solution, pairs: PairDistribution) -> dict[str, float]:

@@ -68,20 +68,16 @@ class Estimator:
         size = self.panel.observed // (
             200 if self.emission.has_effects else 10
         )  # a quadrature makes many passes
-        pilot = self.em.smoother.thinned(
-            int(np.clip(size, _PILOT * max(states - 1, 1), _WIDEST_PILOT)), _STRETCH
-        )
+        size = int(np.clip(size, _PILOT * max(states - 1, 1), _WIDEST_PILOT))
+        pilot = self.em.smoother.thinned(size, _STRETCH)
         whole = pilot is self.em.smoother
         # Each way in which two states can differ has a start of its own, so a clear lead is final.
         lead = np.inf if whole or states > 2 else _CLEAR
 
         def improve(starts: list[Parameters], iterations: int) -> list[Candidate]:
-            ends = zip(
-                starts, replace(self.em, smoother=pilot).run(starts, iterations, 0.02, lead), strict=True
-            )
-            return ranked(
-                Candidate(end.parameters, end.objective, end.converged, start) for start, end in ends
-            )
+            ends = replace(self.em, smoother=pilot).run(starts, iterations, 0.02, lead)
+            pairs = zip(starts, ends, strict=True)
+            return ranked(Candidate(end.parameters, end.objective, end.converged, own) for own, end in pairs)
 
         starts = list(islice(self.emission.starts(pilot.panel, states, rng), restarts))
         stage = Stage(min(64 if whole else 28, self.max_iter), _RIVALS, _CLOSE / (1 + 2 * whole))
@@ -122,9 +118,8 @@ class Estimator:
             if method == "altman":
                 effects = parameters.emission.effect_scale * rng.standard_normal(effects.shape)
             else:
-                effects = np.array(
-                    advance_effects(Autoregression, jax_key(rng), data, parameters.take(0), effects)
-                )
+                key = jax_key(rng)
+                effects = np.array(advance_effects(Autoregression, key, data, parameters.take(0), effects))
             em.tick()
             expectation = em.smoother.on_draws(parameters, effects, weighted=method == "altman")
             old, parameters = parameters.emission, em.maximise(parameters, expectation)

@@ -211,8 +211,8 @@ class SwitchingARFit(MarkovFit):
         errors, scale = self._errors, self.effect_scale
         freedom, noise = max(errors["subjects"] - 1, 1.0), errors["noise"]
         total = scale**2 + noise**2
-        between = np.minimum(
-            self._emission.has_effects * total / errors["subjects"], errors["intercepts"] ** 2
+        between = (
+            np.minimum(total / errors["subjects"], errors["intercepts"] ** 2) * self._emission.has_effects
         )
         variances = errors["intercepts"] ** 2 + between / freedom
         shares = between * (1 + 1 / freedom) / np.maximum(variances, 1e-300)
@@ -279,10 +279,8 @@ class SwitchingARFit(MarkovFit):
         named["stationary"] = named.pop("initial")
         precisions = normal_equations(base.emission, known.grams, known.means).precisions[0]
         shares = precisions / (1 + base.emission.effect_scale**2 * precisions)
-        noise = (
-            np.sqrt((shares**2 / np.maximum(precisions, 1e-100)).sum() / (shares @ shares)) * units.response
-        )
-        subjects = shares.sum() ** 2 / (shares @ shares)
+        variance = (shares**2 / np.maximum(precisions, 1e-100)).sum() / (shares @ shares)
+        subjects, noise = shares.sum() ** 2 / (shares @ shares), variance**0.5 * units.response
         return {**named, "identified": identified, "subjects": float(subjects), "noise": float(noise)}
 
     def _headline(self) -> dict[str, Any]:

@@ -39,7 +39,5 @@ def standardised(named: Mapping[str, Any], units: Units) -> Parameters:
     """Undo `reported`."""
     own = to_standard(PARAMETERS, named, units)
     weights = np.concatenate([own["intercepts"][..., None], own["coefficients"]], axis=-1)
-    regressions = Regressions(weights, own["scales"], own["effect_scale"]).shifted(
-        -units.center / units.response
-    )
-    return Parameters(regressions, own["transition"], own["initial"])
+    regressions = Regressions(weights, own["scales"], own["effect_scale"])
+    return Parameters(regressions.shifted(-units.center / units.response), own["transition"], own["initial"])

@@ -90,9 +90,8 @@ class SwitchingARPosterior(MarkovPosterior):
             self._thinned(_FORECAST_DRAWS),
         )
         with float64():
-            probs = smoother.probs_at(
-                parameters, smoother.each(len(effects), effects), forecasting.origins(panel)
-            )
+            jobs = smoother.each(len(effects), effects)
+            probs = smoother.probs_at(parameters, jobs, forecasting.origins(panel))
         parameters, effects = self._thinned(_FORECAST_DRAWS, Units())
 
         def futures(subject: int) -> forecasting.Futures:
@@ -120,18 +119,15 @@ class SwitchingARPosterior(MarkovPosterior):
             fit._expectation,
             fit._standardised.take(0),
         )
-        priors, pivot = (
-            Priors.spanning(np.nanmin(panel.y), np.nanmax(panel.y), rounding_scale(panel.y)),
-            estimate.emission,
-        )
+        priors = Priors.spanning(np.nanmin(panel.y), np.nanmax(panel.y), rounding_scale(panel.y))
+        pivot = estimate.emission
 
         def start() -> dict[str, Any]:
             shifts, scales = scattered(pivot.scales, priors, rng)
             weights = pivot.weights + np.outer(shifts, np.arange(panel.order + 1) == 0)
             # Steps in the logarithm cannot leave an estimate of zero.
-            effect_scale = max(pivot.effect_scale, pivot.scales.min() / 10) * np.exp(
-                0.3 * rng.standard_normal()
-            )
+            effect_scale = max(pivot.effect_scale, pivot.scales.min() / 10)
+            effect_scale *= np.exp(0.3 * rng.standard_normal())
             regressions = Regressions(weights, scales, np.array(effect_scale * emission.has_effects))
             return {**estimate._replace(emission=regressions).by_name(), "effects": known.means[0]}
 
