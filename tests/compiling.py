@@ -1,4 +1,4 @@
-"""Compiling is most of the tests' time. These set the environment, and so must come before JAX's import."""
+"""Compiling is most of the tests' time. These set the environment, which workers and subprocesses inherit."""
 
 import os
 import shutil

@@ -26,6 +26,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """JAX reads its settings on import, and workers and subprocesses inherit them."""
     if not hasattr(config, "workerinput"):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would spin on other workers' cores
         compiling.share_cache(config)
         if config.getoption("--quick-compiler"):
             compiling.optimise_less()

@@ -173,21 +173,31 @@ def test_saved_result_opens_whole_in_another_process(name, method, tmp_path, oth
         assert tree.attrs["probzoo_format"] == 1
 
 
-@every_model
 @pytest.mark.interface
-def test_numpyro_function_is_a_generative_model(name):
+@pytest.mark.parametrize("how", ["jit", pytest.param("eager", marks=pytest.mark.slow)])
+@every_model
+def test_numpyro_function_is_a_generative_model(how, name):
+    """Without `jit`, each operation is compiled on its own, which takes far longer."""
+    compiled = jax.jit if how == "jit" else lambda function: function
     model, arguments = ZOO[name].model.numpyro_model, ZOO[name].simulate(0)
-    sites = handlers.trace(handlers.seed(model, 0)).get_trace(*arguments)
-    samples = {key: site for key, site in sites.items() if site["type"] == "sample"}
-    latent = {key: site["value"] for key, site in samples.items() if not site["is_observed"]}
-    observed = set(samples) - set(latent)
+    shapes = {}
+
+    def draw_latent():
+        sites = handlers.trace(handlers.seed(model, 0)).get_trace(*arguments)
+        samples = {key: site for key, site in sites.items() if site["type"] == "sample"}
+        shapes.update({key: np.shape(site["value"]) for key, site in samples.items()})
+        return {key: site["value"] for key, site in samples.items() if not site["is_observed"]}
+
+    latent = compiled(draw_latent)()
+    observed = set(shapes) - set(latent)
     assert latent
     assert observed
     value, gradient = jax.jit(jax.value_and_grad(lambda at: log_density(model, arguments, {}, at)[0]))(latent)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((value, gradient)))
-    drawn = Predictive(handlers.uncondition(model), num_samples=2)(jax.random.key(0), *arguments)
+    predictive = Predictive(handlers.uncondition(model), num_samples=2)
+    drawn = compiled(lambda key: predictive(key, *arguments))(jax.random.key(0))
     for key in observed:
-        assert drawn[key].shape == (2, *np.shape(samples[key]["value"]))
+        assert drawn[key].shape == (2, *shapes[key])
         assert not np.allclose(drawn[key][0], drawn[key][1])
 
 

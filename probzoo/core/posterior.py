@@ -198,11 +198,6 @@ def normal_log_density(values: np.ndarray, means: np.ndarray, variances: np.ndar
     return -((values - means) ** 2 / variances + np.log(2 * np.pi * variances)) / 2
 
 
-def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """ArviZ's names for the elements of an array, such as `transition[0, 1]`."""
-    return [f"{name}{list(position)}" if position else name for position in np.ndindex(shape)]
-
-
 def flatten(
     draws: Mapping[str, np.ndarray], parameters: Sequence[Parameter] = (), labels: Labels | None = None
 ) -> tuple[list[str], np.ndarray]:

@@ -43,7 +43,7 @@ class Conditioned(NamedTuple):
         freedom = self.freedom(count, restricted)
         half_log_det = jnp.log(jnp.diag(self.root)).sum()
         half_log_det += restricted * jnp.log(jnp.abs(jnp.diag(self.trend_root))).sum()
-        return -freedom * (jnp.log(2 * math.pi * self.scatter / freedom) + 1) / 2 - half_log_det
+        return -(jnp.log(2 * math.pi * self.scatter / freedom) + 1) * freedom / 2 - half_log_det
 
     def freedom(self, count: Count, restricted: Array | bool) -> Count:
         return count - restricted * len(self.coefficients)

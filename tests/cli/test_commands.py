@@ -118,7 +118,7 @@ def test_installed_command_reads_standard_input_and_caches_its_code():
     finished = subprocess.run([script, "hmm", "-"], input=text, capture_output=True, text=True, env=own)
     assert (finished.returncode, finished.stderr) == (0, "")
     assert "2 states, 200 points" in finished.stdout
-    assert any(Path(os.environ["XDG_CACHE_HOME"], "probzoo").glob("jit_*"))
+    assert any(Path(os.environ["XDG_CACHE_HOME"], "probzoo").glob("*smooth*"))
 
 
 def test_demo_recovers_the_simulated_molecule(command):

@@ -189,7 +189,7 @@ class Detrended(StudentPredictor):
         return trend + center, matrix + beyond @ self.slope_covariance @ beyond.T
 
     def _trend(self, points: Points) -> tuple[Array, Array]:
-        beyond = points - jnp.clip(points, 0, 1)
+        beyond = jnp.asarray(points) - jnp.clip(points, 0, 1)
         return trend_basis(points, self.sloped) @ self.coefficients, beyond[:, self.sloped]
 
 

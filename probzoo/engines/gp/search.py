@@ -103,7 +103,7 @@ def _inflation(
     kept = runs.present * (folds != np.arange(min(count, _FOLDS))[:, None])
     same = runs.inputs, best.logs, best.curvature
     inputs, starts, guesses = (np.repeat(own[None], len(kept), 0) for own in same)
-    lanes = Runs(inputs, runs.basis * kept[..., None], runs.response * kept, kept)
+    lanes = Runs._make([inputs, runs.basis * kept[..., None], runs.response * kept, kept])
     found = whole._replace(runs=lanes).maximise(starts, bounds, paired=True, curvatures=guesses, tol=0.003)
     squares = []
     for fold, point in enumerate(np.exp(found.points)):

@@ -106,7 +106,7 @@ def log_held_out(kind: Kind, parameters: Parameters, block: Block, smoothed: Smo
 
 @partial(jax.jit, static_argnums=(0, 1))
 def smooth_lanes(read: Reader, kind: Kind, parameters: Parameters, block: Block) -> Array:
-    """For whole sequences, with a set of parameters for each lane."""
+    """For whole sequences, with one set of parameters, or a set for each lane."""
     return read(kind, parameters, block, hmm_chunks.smooth_chunks(block.chunks(kind, parameters)))
 
 

@@ -1,6 +1,6 @@
 """The E-step and decoding, shared out among blocks and cores.
 
-`Smoother` is for sequences that share their parameters: it pads nothing, and a long sequence spans blocks.
+`Smoother` is for sequences that share their parameters: they lie end to end, and a long one spans blocks.
 `SubjectSmoother` starts each sequence on a new chunk, so that each has parameters and sums of its own.
 """
 
@@ -36,6 +36,19 @@ def most_probable_path(emission: Emission, panel: Panel, parameters: Parameters)
     """Viterbi's, for one set."""
     path = blocks.best_path(type(emission), parameters, Block.whole(panel, bucket(len(panel.y)), steps=1))
     return np.array(np.asarray(path)[: len(panel.y)])
+
+
+def log_held_out(emission: Emission, panel: Panel, parameters: Parameters) -> np.ndarray:
+    """log p(y_t | all other y) in the user's units, for each set and each used observation."""
+    block, used = jax.device_put(Block.whole(panel, bucket(len(panel.y)))), np.flatnonzero(panel.used)
+    held_out = np.empty((len(parameters.initial), len(used)))
+
+    def fill(row: int) -> None:
+        by_lane = blocks.smooth_lanes(blocks.log_held_out, type(emission), parameters.take(row), block)
+        held_out[row] = from_lanes(to_host(by_lane))[used] - np.log(panel.units.response)
+
+    thread_map(fill, range(len(held_out)))
+    return held_out
 
 
 class Smoother:

@@ -19,7 +19,7 @@ from probzoo.engines.markov.gibbs import Target, relabelled, run_gibbs, scattere
 from probzoo.engines.markov.panel import Panel
 from probzoo.engines.markov.priors import Priors
 from probzoo.engines.markov.results import AVERAGED_DRAWS, MarkovPosterior, checked_sequences, state_table
-from probzoo.engines.markov.smoothing import Smoother, SubjectSmoother
+from probzoo.engines.markov.smoothing import Smoother, log_held_out
 from probzoo.models.hmm.fit import MAX_POINTS_TIMES_STATES, PARAMETERS, HMMFit
 
 if TYPE_CHECKING:
@@ -118,5 +118,5 @@ class HMMPosterior(MarkovPosterior):
 
     def _pointwise_log_likelihood(self) -> np.ndarray:
         with float64():
-            held_out = SubjectSmoother(self.fit._emission, self.fit._panel).log_held_out(self._standardised())
+            held_out = log_held_out(self.fit._emission, self.fit._panel, self._standardised())
         return held_out.reshape(*self._shape, -1)
