@@ -14,7 +14,7 @@ import scipy  # its submodules load on first use
 from probzoo.core.running.blas import serial_blas
 from probzoo.core.running.jobs import map_jobs
 
-MAX_LEVEL = 7
+MAX_LEVEL = 7  # 321 centres on an input, which few designs can resolve
 # Saved fits hold weights of these functions, so their centres and widths are part of the format.
 SPACINGS = 5 * 2 ** np.arange(MAX_LEVEL)  # at each level, as in Sung's R package
 _WIDTHS = np.repeat(16 / SPACINGS, SPACINGS + 1)  # wide ones fit a smooth curve with few terms

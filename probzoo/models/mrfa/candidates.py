@@ -10,7 +10,7 @@ import scipy  # its submodules load on first use
 
 from probzoo.models.mrfa.basis import SPACINGS, Bases, Basis
 
-MAX_ORDER = 6
+MAX_ORDER = 6  # one such effect brings its 62 parents with it
 # At each level, how far the degrees of a pair's term may pass 1, in all. Higher orders get less. Each level
 # at least doubles the terms: slower growth takes more steps, and faster selects too many.
 _EXCESS_DEGREES = np.array([2, 5, 9, 14, 22, 34, 50])

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from probzoo.models.poptest.model import PopulationTest
 
-USUAL_FDR = 0.1
+USUAL_FDR = 0.1  # a customary cutoff, for what is shown when none is asked for
 _MAX_DOTS, _LARGEST_Q = 30_000, 0.3  # about what the plot can show, and past any usual cutoff
 # Its prior, for the NumPyro function, expects most subjects to have no effect.
 NULL_SHARE = Parameter("null_share", (), "probability", prior=lambda: distributions().Beta(4.0, 1.0))

@@ -17,7 +17,7 @@ from probzoo.kernels.subset_regression import Design, Enumeration, inverse_roots
 
 MAX_SIZE = 255  # in 256 slots, where each move rewrites a matrix of 0.5 MB
 MAX_INPUTS = 22  # of an enumeration, whose arrays then take 34 MB each
-TOP_MODELS = 100
+TOP_MODELS = 100  # kept with a fit: more than anyone reads, and small in a file
 MIXTURE_DRAWS = 4000  # the models that intervals average over: 100 for each tail of a 95% interval
 PRIOR_REACH = 1e3  # NumPyro's flat priors end this many of y's standard deviations away, past any posterior
 _MAX_GRAM = 2048  # inputs, whose Gram matrix takes 34 MB
