@@ -107,7 +107,7 @@ class Parameter:
 
 
 class Estimate(NamedTuple):
-    """In the user's units. `bounds` are for an interval that does not follow from the error."""
+    """In the user's units. `bounds` are for an interval that does not follow from an error."""
 
     parameter: Parameter
     value: Any
@@ -117,14 +117,15 @@ class Estimate(NamedTuple):
 
 
 def estimate_table(estimates: Iterable[Estimate], level: float, labels: Labels | None = None) -> pd.DataFrame:
-    """A fit's summary: a row for each element, with its estimate, standard error and interval."""
+    """A fit's summary: a row for each element, with its estimate, any standard error, and its interval."""
     names, rows = [], []
     for parameter, value, error, trials, bounds in estimates:
         bounds = bounds or parameter.interval(value, error, level, trials)
         names += parameter.element_names(np.shape(value), labels)
-        rows.append(np.stack(np.broadcast_arrays(value, error, *bounds), axis=-1).reshape(-1, 4))
-    columns = ["estimate", "se", "lower", "upper"]
-    return pd.DataFrame(np.vstack(rows, dtype=float), pd.Index(names, name="parameter"), columns)
+        cells = (value, *bounds) if error is None else (value, error, *bounds)
+        rows.append(np.array(np.broadcast_arrays(*cells), float).reshape(len(cells), -1))
+    columns = ["estimate", "lower", "upper"] if error is None else ["estimate", "se", "lower", "upper"]
+    return pd.DataFrame(np.hstack(rows).T, pd.Index(names, name="parameter"), columns)
 
 
 def to_user(parameters: Iterable[Parameter], values: Mapping[str, Any], units: Units) -> dict[str, Any]:

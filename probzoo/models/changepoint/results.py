@@ -89,8 +89,8 @@ class ChangePointFit(Result):
         """
         tail = tail_of(level)
         each = zip((MEANS, VARIANCES), *map(self._quantiles, (0.5, tail, 1 - tail)), strict=True)
-        estimates = (Estimate(own, median, np.nan, bounds=(low, high)) for own, median, low, high in each)
-        return estimate_table(estimates, level).drop(columns="se")
+        estimates = (Estimate(own, median, None, bounds=(low, high)) for own, median, low, high in each)
+        return estimate_table(estimates, level)
 
     def segments(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each segment y[start:end], with intervals for its start, its mean and its variance.
