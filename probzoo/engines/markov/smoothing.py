@@ -173,11 +173,6 @@ class SubjectSmoother:
         subjects, lanes = np.arange(self.panel.subjects), bucket(16 * self._all.y.shape[1]) // 16
         return self._block(subjects, lanes), pad(np.repeat(subjects, self._chunks), lanes, 0)
 
-    def stacked(self) -> Block:
-        """All subjects, in blocks along a first axis."""
-        each = [self._block(jobs.subjects, self._lanes) for jobs in self._by_block(self.each())]
-        return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
-
     def each(self, sets: int = 1, effects: np.ndarray | None = None) -> Jobs:
         """A job for every set and subject."""
         numbers = np.arange(sets * self.panel.subjects)

@@ -33,16 +33,14 @@ _WIDEST = 2.0  # standard deviations of the first proposal in any coordinate: ab
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Target:
-    blocks: Block  # along a first axis
+    block: Block  # of all traces, since XLA takes about twice as long over a loop of smaller ones
     order: int = field(metadata={"static": True})
 
     def log_density(self, point: jax.Array) -> jax.Array:
         """In the coordinates of `Kinetics.pack`."""
         parameters = (kinetics := Kinetics.unpack(point, self.order)).regression(self.order)
-        by_block = jax.lax.map(
-            lambda own: smooth_chunks(own.chunks(Autoregression, parameters))[0], self.blocks
-        )
-        return by_block.sum() + log_prior(kinetics.quieter_bound(), self.order)
+        smoothed = smooth_chunks(self.block.chunks(Autoregression, parameters))
+        return smoothed.log_likelihood + log_prior(kinetics.quieter_bound(), self.order)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -92,7 +90,7 @@ class KineticsPosterior(ModelPosterior):
     @classmethod
     def _draw(cls, fit: KineticsFit, rng: np.random.Generator, chains: int, **schedule: Any) -> Self:
         panel, estimate, order = fit._panel, fit._kinetics, fit.model._order
-        target = Target(jax.device_put(Likelihood.of(panel).smoother.stacked()), order)
+        target = Target(jax.device_put(Likelihood.of(panel).smoother.whole()[0]), order)
         allowed = np.minimum(estimate.scales, estimate.scales[0] * np.r_[1, [0.99] * estimate.types])
         center = estimate._replace(scales=allowed).pack(order)
         root = fit._root / np.maximum(np.abs(fit._root).max(0) / _WIDEST, 1)
