@@ -6,7 +6,7 @@ from pathlib import Path
 
 import probzoo as pz
 from probzoo.core.storage import FORMAT_VERSION
-from tests.released.answers import answers
+from tests.released.answers import answers, headline
 from tests.released.models import densities, simulated
 from tests.released.surface import surface
 from tests.zoo import METHODS, SAVED, ZOO, run
@@ -39,7 +39,10 @@ if __name__ == "__main__":
     for kind, make in SAVED.items():
         if not (path := FILES / f"{kind}.v{FORMAT_VERSION}.nc").exists():
             make().save(path)
-        _pin(path.with_suffix(".json"), {"members": answers(kind, pz.load(path))})
+        _pin(
+            path.with_suffix(".json"),
+            {"members": answers(kind, result := pz.load(path)), "headline": headline(result)},
+        )
     _pin(FOLDER / "surface.json", surface(opened()))
     _pin(
         FOLDER / "models.json",

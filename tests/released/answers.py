@@ -1,4 +1,4 @@
-"""All that an opened result can do, through public names alone."""
+"""All that an opened result can do, by its public names, and what it puts into summary.json."""
 
 import inspect
 import tempfile
@@ -79,6 +79,10 @@ def _outcome(call):
         return fingerprint(call())
     except pz.InputError as error:
         return {"refused": str(error)}
+
+
+def headline(result):
+    return fingerprint(result._headline())
 
 
 def answers(kind, result, names=None):

@@ -15,7 +15,7 @@ import probzoo as pz
 from probzoo.core.catalogue import RESULTS
 from probzoo.core.storage import FORMAT_VERSION
 from tests.released.add import FILES, FOLDER, opened, pinned
-from tests.released.answers import answers
+from tests.released.answers import answers, headline
 from tests.released.fingerprints import differences, fingerprint
 from tests.released.models import densities, simulated
 from tests.released.surface import new_demands, signature, surface
@@ -94,6 +94,7 @@ def test_saved_result_gives_the_answers_it_gave(path):
     for name in {"summary", "table"} & set(then):  # in full
         new, old = (pd.read_csv(io.StringIO(text)) for text in (getattr(result, name)().to_csv(), then[name]))
         pd.testing.assert_frame_equal(new[old.columns], old, rtol=RTOL)
+    assert_kept(then["headline"], headline(result))
     assert list(result.notes) == then["members"]["notes"]
 
 
