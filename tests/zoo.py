@@ -64,7 +64,8 @@ ZOO = {
         _probe_traces,
         ("k_on", "k_off", "k_on_interval", "k_off_interval", "events"),
         [*((*y, 0.001) for y in _BAD_SERIES), (np.sin(np.arange(500.0) ** 2),)],
-        {"draws": 300, "chains": 2, "warmup": 100},
+        # Metropolis repeats draws, so fewer leave too few distinct ones in the tails to which LOO fits k.
+        {"draws": 900, "chains": 2, "warmup": 100},
     ),
     "switching-ar": Entry(
         pz.SwitchingAR(),

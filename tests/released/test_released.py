@@ -26,8 +26,8 @@ every_file = pytest.mark.parametrize("path", sorted(FILES.glob("*.nc")), ids=lam
 RTOL = 1e-6
 
 
-def assert_kept(then, now):
-    changes = list(differences(then, json.loads(json.dumps(now)), RTOL))
+def assert_kept(then, now, rtol=RTOL):
+    changes = list(differences(then, json.loads(json.dumps(now)), rtol))
     assert then
     assert not changes, "\n".join(changes[:30])
 
@@ -90,7 +90,12 @@ def test_a_change_to_any_one_value_would_be_noticed(place):
 @every_file
 def test_saved_result_gives_the_answers_it_gave(path):
     result, then = pz.load(path), pinned(path.with_suffix(".json"))
-    assert_kept(then["members"], answers(path.name.rpartition(".v")[0], result, list(then["members"])))
+    kind = path.name.rpartition(".v")[0]
+    now = answers(kind, result, list(then["members"]))
+    if kind == "segment.posterior":
+        # Its fit's errors are differences over a float32 filter: two versions of XLA are 5e-5 apart.
+        assert_kept(then["members"]["fit"].pop("summary"), now["fit"]["summary"], 5e-4)
+    assert_kept(then["members"], now)
     for name in {"summary", "table"} & set(then):  # in full
         new, old = (pd.read_csv(io.StringIO(text)) for text in (getattr(result, name)().to_csv(), then[name]))
         pd.testing.assert_frame_equal(new[old.columns], old, rtol=RTOL)

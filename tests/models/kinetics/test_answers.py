@@ -139,7 +139,7 @@ def test_sampler_and_numpyro_function_share_their_density(x64):
     y = MODEL.simulate(1, 0.5, k_on=40, k_off=60, scales=(5, 1.5)).traces[0]
     model = pz.BondKinetics(drift=0, screen=False)
     fit, gaps = model.fit(y, DT), []
-    sampled = jax.jit(Target(Likelihood.of(fit._panel).smoother.whole()[0], 1).log_density)
+    sampled = jax.jit(Target(jax.device_put(Likelihood.of(fit._panel).smoother.whole()[0]), 1).log_density)
     density = jax.jit(lambda sites: log_density(handlers.seed(model.numpyro_model, 0), (y, DT), {}, sites)[0])
     for step in np.random.default_rng(0).normal(0, 0.3, (4, 8)) * (np.arange(8) > 0):
         means, scales, correlations, on, off = Kinetics.unpack(point := fit._point + step, 1)
