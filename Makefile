@@ -3,7 +3,7 @@ PYTHON ?= python3
 INSTALL = -m pip install --quiet --disable-pip-version-check
 WORKERS = --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-slow lint test-interface experiments
+.PHONY: demo test test-extended test-slow lint test-interface experiments
 
 # An ordinary install, made anew each time, so that the demo shows what a user gets.
 demo:
@@ -13,6 +13,9 @@ demo:
 
 test: .venv-test/ready
 	.venv-test/bin/pytest $(WORKERS) --quick-compiler --durations 5
+
+test-extended: .venv-test/ready
+	.venv-test/bin/pytest $(WORKERS) --quick-compiler -m extended
 
 test-slow: .venv-test/ready
 	.venv-test/bin/pytest $(WORKERS) -m slow --durations 5

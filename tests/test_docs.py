@@ -16,8 +16,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block of code, and the block of output right after it, if there is one.
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
+QUICK_PAGES = {"README.md": pytest.mark.interface, "architecture.md": ()}
 EXAMPLES = [
-    pytest.param(page, marks=[pytest.mark.interface] * (page.name == "README.md"), id=page.name)
+    pytest.param(page, marks=QUICK_PAGES.get(page.name, pytest.mark.extended), id=page.name)
     for page in PAGES
     if EXAMPLE.search(page.read_text())
 ]

@@ -75,6 +75,7 @@ def check(function, arguments, platform):
     assert wide or "f64>" not in text, function
 
 
+@pytest.mark.extended
 def test_every_compiled_function_lowers(monkeypatch):
     functions, calls = compiled_functions(), {}
 
