@@ -40,7 +40,7 @@ def test_gibbs_agrees_with_nuts(sampled, x64):
     # The effect scale may be near zero here, and NUTS cannot enter that funnel with centred effects.
     model = handlers.reparam(MODEL.numpyro_model, {"effects": LocScaleReparam(0)})
     kernel = NUTS(model, init_strategy=start, target_accept_prob=0.9, dense_mass=True, max_tree_depth=6)
-    nuts = MCMC(kernel, num_warmup=300, num_samples=1500, progress_bar=False)
+    nuts = MCMC(kernel, num_warmup=300, num_samples=4000, progress_bar=False)
     nuts.run(jax.random.key(0), y)
     theirs = {name: np.array(draws) for name, draws in nuts.get_samples(group_by_chain=True).items()}
     assert not posterior.draws["coefficients"][:, :, 1].any()
